@@ -15,19 +15,19 @@ if _missing:
 from mpi4py import MPI as _MPI  # noqa: F401
 
 from .domain import Domain, read_mesh
-from .errors import ConvergenceWarning, InputError, SolverError
 from .placement.deterministic import solve_deterministic
 from .placement.solve import path, solve
-from .problem import ControlProblem, Scenarios
+from .problem.control_problem import ControlProblem, Scenarios
 from .reduction.model import ReducedModel, reduce
 from .reduction.spectrum import Lanczos, Randomized
 from .results.law import ControlLaw
 from .results.path import SolutionPath
 from .results.result import Result
 from .results.storage.loading import load
+from .runtime.errors import ConvergenceWarning, InputError, SolverError
+from .runtime.threads import limit_blas_threads as _limit_blas_threads
 from .solvers.projected import ProjectedNIRLS
 from .solvers.reweighting import IRLS, NIRLS
-from .threads import limit_blas_threads as _limit_blas_threads
 from .uncertainty.elliptic import EllipticField
 from .uncertainty.loads import RandomLoads
 from .uncertainty.matern import MaternField

@@ -202,7 +202,7 @@ def test_interior_facets_need_a_continuous_control_and_state(arguments, space):
 
 @pytest.mark.parametrize("scalar", [np.complex128, np.float32])
 def test_other_builds_of_petsc(arguments, monkeypatch, scalar):
-    monkeypatch.setattr("dolfinx_sparsectl.problem.PETSc.ScalarType", scalar)
+    monkeypatch.setattr("dolfinx_sparsectl.problem.control_problem.PETSc.ScalarType", scalar)
     monkeypatch.setattr(dolfinx, "default_scalar_type", scalar)
     with pytest.raises(ValueError, match=f"{np.dtype(scalar)} scalars"):
         sc.ControlProblem(arguments["a"], alpha=1)

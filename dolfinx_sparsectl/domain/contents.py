@@ -8,9 +8,9 @@ import numpy as np
 import numpy.typing as npt
 from scipy.spatial import KDTree
 
-from ..errors import InputError
-from ..memory import check_fits
-from ..parallel import Array, Indices
+from ..runtime.errors import InputError
+from ..runtime.memory import check_fits
+from ..runtime.parallel import Array, Indices
 from .shapes import DIMENSION, SUPPORTED, is_supported, to_basix
 
 logger = logging.getLogger("dolfinx_sparsectl")

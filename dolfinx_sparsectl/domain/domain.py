@@ -8,8 +8,8 @@ import numpy.typing as npt
 import ufl
 from dolfinx import mesh as dmesh
 
-from ..errors import InputError
-from ..parallel import Indices, Mask
+from ..runtime.errors import InputError
+from ..runtime.parallel import Indices, Mask
 from .groups import UNTAGGED, Group, normalise, quote
 
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..errors import InputError
-from ..parallel import Indices, Mask
+from ..runtime.errors import InputError
+from ..runtime.parallel import Indices, Mask
 from .contents import Block, Contents, Members, logger
 from .repair import identify, join_groups
 from .shapes import CORNERS, FACET, entities

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..parallel import Indices, Mask
+from ..runtime.parallel import Indices, Mask
 from .contents import Key, Members
 
 UNTAGGED = -1

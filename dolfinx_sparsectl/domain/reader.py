@@ -10,9 +10,9 @@ import basix.ufl
 import numpy as np
 from dolfinx import mesh as dmesh
 
-from .. import compat
-from ..errors import InputError
-from ..parallel import Array, Indices, Mask, collective
+from ..runtime import compat
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array, Indices, Mask, collective
 from .contents import Contents, check_nodes, logger
 from .domain import Catalogue, Domain
 from .facets import find_facets

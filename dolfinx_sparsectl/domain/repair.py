@@ -5,8 +5,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from ..errors import InputError
-from ..parallel import Array, Indices
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array, Indices
 from .contents import Block, Key, Members, logger
 from .shapes import CORNERS, DIMENSION, second_order_nodes
 

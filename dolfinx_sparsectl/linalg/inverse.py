@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import SingularOperatorError, SolverError
-from ..parallel import Array, collective, largest, sum_arrays, total
+from ..runtime.errors import SingularOperatorError, SolverError
+from ..runtime.parallel import Array, collective, largest, sum_arrays, total
 from .ksp import check_converged, is_plain_mumps, set_up, solve_block, solve_block_transposed
 from .replication import on_whole_columns, replicate, replication_pays
-from .runtime import Options
 from .sparse import SparseMatrix, local_rows
+from .state import Options
 
 # Columns per solve and rank: enough for level-3 BLAS, few enough to bound the workspace.
 _BLOCK = 32

@@ -8,10 +8,10 @@ from mpi4py import MPI
 import numpy as np
 from petsc4py import PETSc
 
-from ..errors import SingularOperatorError, SolverError
-from ..parallel import Array
-from .runtime import Options, reason_name
+from ..runtime.errors import SingularOperatorError, SolverError
+from ..runtime.parallel import Array
 from .sparse import dense_view
+from .state import Options, reason_name
 
 _MUMPS_WORKSPACE = (-8, -9, -11, -14, -15, -17, -20)
 _MUMPS_SINGULAR = (-6, -10)

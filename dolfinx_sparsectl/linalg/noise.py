@@ -4,7 +4,7 @@ import numpy as np
 import numpy.typing as npt
 from scipy.special import ndtri
 
-from ..parallel import Array
+from ..runtime.parallel import Array
 
 Keys = npt.NDArray[np.uint64]
 

@@ -5,10 +5,10 @@ import math
 import numpy as np
 import scipy.sparse as sp
 
-from ..parallel import Array, largest, total
+from ..runtime.parallel import Array, largest, total
 from .inverse import Inverse
-from .runtime import Options
 from .sparse import SparseMatrix, local_rows
+from .state import Options
 
 # Bounds the entries of the stacked right-hand side on a rank.
 _STACK_ENTRIES = 2**24

@@ -9,8 +9,8 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from ..memory import node_memory
-from ..parallel import Array, total
+from ..runtime.memory import node_memory
+from ..runtime.parallel import Array, total
 from .sparse import SparseMatrix, local_rows
 
 # A block seldom has more columns than this, so further ranks would only wait.

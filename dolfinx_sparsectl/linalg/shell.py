@@ -8,9 +8,9 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from ..parallel import Array
+from ..runtime.parallel import Array
 from .ksp import check_converged
-from .runtime import Options, lasting_comm
+from .state import Options, lasting_comm
 
 Action = Callable[[Array], Array]
 

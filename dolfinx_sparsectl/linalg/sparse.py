@@ -11,8 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from ..parallel import Array
-from .runtime import lasting_comm
+from ..runtime.parallel import Array
+from .state import lasting_comm
 
 
 class LinearMap(Protocol):

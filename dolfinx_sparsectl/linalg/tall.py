@@ -4,7 +4,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..parallel import Array, on_root, sum_arrays
+from ..runtime.parallel import Array, on_root, sum_arrays
 
 
 def inner(comm: MPI.Comm, left: Array, right: Array) -> Array:

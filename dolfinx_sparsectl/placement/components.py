@@ -5,8 +5,8 @@ import scipy.sparse as sp
 from dolfinx import la
 from scipy.sparse.csgraph import connected_components
 
-from ..parallel import Array, Indices, Mask, offset
 from ..results.devices import Device, Devices
+from ..runtime.parallel import Array, Indices, Mask, offset
 from ..spaces.nodes import Nodes, bounding_box, is_linear, vertex_nodes
 from ..spaces.region import Region, adjacent
 

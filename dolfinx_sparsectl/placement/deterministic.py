@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..errors import InputError
-from ..parallel import Array, collective, require
-from ..progress import stage
 from ..reduction.model import ReducedModel, Solvable, comm_of, model_of
 from ..results.result import Result
+from ..runtime import checks
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array, collective, require
+from ..runtime.progress import stage
 from ..solvers.proximal import BoxedCost
 from ..solvers.semismooth import solve_semismooth
 from .report import Reporter

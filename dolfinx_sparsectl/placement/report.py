@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-from ..parallel import sum_arrays, total
-from ..progress import warn
 from ..reduction.model import ReducedModel, Solvable
 from ..results.result import Result
 from ..results.summary import Summary
-from ..solvers.problem import SparseProblem
+from ..runtime.parallel import sum_arrays, total
+from ..runtime.progress import warn
+from ..solvers.costs import SparseProblem
 from ..solvers.records import Solution
 from .components import DeviceFinder
 

@@ -7,14 +7,14 @@ from functools import partial
 
 import numpy as np
 
-from .. import checks
-from ..allocator import reusing_memory
-from ..errors import InputError
-from ..parallel import Mask, collective
-from ..progress import log, progress_bar, stage, warn
 from ..reduction.model import ReducedModel, Solvable, comm_of, model_of
 from ..results.path import SolutionPath
 from ..results.result import Result
+from ..runtime import checks
+from ..runtime.allocator import reusing_memory
+from ..runtime.errors import InputError
+from ..runtime.parallel import Mask, collective
+from ..runtime.progress import log, progress_bar, stage, warn
 from ..solvers.projected import ProjectedNIRLS, ProjectedSolver
 from ..solvers.reweighting import IRLS, NIRLS, ReweightingSolver
 from .coverage import Trial, missed_chance, search_beta

@@ -6,16 +6,16 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .. import checks
-from ..allocator import reusing_memory
-from ..errors import InputError, SolverError
 from ..linalg.replication import ranks_on_node
-from ..linalg.runtime import collect_garbage
-from ..memory import check_fits
-from ..parallel import Array, collective, largest, require
-from ..problem import ControlProblem, Scenarios
-from ..progress import log, stage, warn
-from ..solvers.problem import ControlCost, SparseProblem
+from ..linalg.state import collect_garbage
+from ..problem.control_problem import ControlProblem, Scenarios
+from ..runtime import checks
+from ..runtime.allocator import reusing_memory
+from ..runtime.errors import InputError, SolverError
+from ..runtime.memory import check_fits
+from ..runtime.parallel import Array, collective, largest, require
+from ..runtime.progress import log, stage, warn
+from ..solvers.costs import ControlCost, SparseProblem
 from ..spaces.assembly import nodal_weights, owned_size
 from .modes import find_modes
 from .scenario import ReducedScenario

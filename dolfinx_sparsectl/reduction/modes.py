@@ -6,8 +6,8 @@ import numpy as np
 
 from ..linalg.noise import scramble, white_noise
 from ..linalg.tall import eigenpairs, inner, orthonormalise, row_dots, whitening
-from ..parallel import Array, largest, offset, total
-from ..progress import progress_bar
+from ..runtime.parallel import Array, largest, offset, total
+from ..runtime.progress import progress_bar
 from .system import System
 
 # Up to this many random variables are tried one by one, which leaves nothing to estimate.

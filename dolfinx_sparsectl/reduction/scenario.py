@@ -7,8 +7,8 @@ import numpy as np
 
 from ..linalg.shell import conjugate_gradients
 from ..linalg.tall import inner, row_dots, whitening
-from ..parallel import Array, total
-from ..solvers.problem import Tracking
+from ..runtime.parallel import Array, total
+from ..solvers.costs import Tracking
 from ..solvers.woodbury import inverse_root
 from .modes import Modes
 from .system import System

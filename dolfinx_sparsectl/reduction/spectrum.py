@@ -11,14 +11,14 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from .. import checks
-from ..errors import SolverError
 from ..linalg.noise import Keys, white_noise
-from ..linalg.runtime import Options, reason_name
 from ..linalg.shell import Action, shell_matrix
+from ..linalg.state import Options, reason_name
 from ..linalg.tall import inner, missing_factor, principal_columns, row_dots
-from ..parallel import Array, largest, total
-from ..progress import progress_bar
+from ..runtime import checks
+from ..runtime.errors import SolverError
+from ..runtime.parallel import Array, largest, total
+from ..runtime.progress import progress_bar
 
 _FIRST_BLOCK = 28
 

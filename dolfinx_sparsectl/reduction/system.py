@@ -8,15 +8,15 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .. import checks
-from ..errors import SingularOperatorError
 from ..linalg.inverse import Inverse
 from ..linalg.sparse import LinearMap, SparseMatrix, local_rows
-from ..parallel import Array, largest
-from ..problem import ControlProblem
-from ..progress import log, stage
+from ..problem.control_problem import ControlProblem
+from ..response.target import project_target
+from ..runtime import checks
+from ..runtime.errors import SingularOperatorError
+from ..runtime.parallel import Array, largest
+from ..runtime.progress import log, stage
 from ..spaces.assembly import assemble_matrix, assemble_vector, owned_size
-from .target import project_target
 
 
 class System:

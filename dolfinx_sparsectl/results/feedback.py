@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from ..errors import InputError
-from ..parallel import Array
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array
 from ..spaces.nodes import Nodes
 from ..uncertainty.source import Coordinates
 from .transfer import Transfer
 
 
 @dataclass(frozen=True)
-class Sensor:
+class Projection:
     """Turns the realisations of one source into amplitudes of the modes.
 
     Attributes:
@@ -54,31 +54,33 @@ class Feedback:
 
     Attributes:
         probability: The scenario's weight.
-        sensors: One for each source.
+        projections: One for each source.
         controls: The mean control and that of each mode, in the rows of the law's active nodes.
     """
 
     probability: float
-    sensors: tuple[Sensor, ...]
+    projections: tuple[Projection, ...]
     controls: Array
 
     def deviations(self, realisations: Sequence[Any]) -> list[Array]:
         """Check one realisation of each source, and subtract its mean. Collective."""
         if not realisations and self.controls.shape[1] == 1:
-            return [np.zeros(len(sensor.mean)) for sensor in self.sensors]
-        if len(realisations) != len(self.sensors):
+            return [np.zeros(len(projection.mean)) for projection in self.projections]
+        if len(realisations) != len(self.projections):
             raise InputError(
                 f"The number of realisations is wrong: got {len(realisations)}, but the problem "
-                f"has {len(self.sensors)} in uncertainty. Pass one for each, in that order."
+                f"has {len(self.projections)} in uncertainty. Pass one for each, in that order."
             )
         return [
-            sensor.read(value, f"For {sensor.kind}, realisation {index}") - sensor.mean
-            for index, (sensor, value) in enumerate(zip(self.sensors, realisations, strict=True))
+            projection.read(value, f"For {projection.kind}, realisation {index}") - projection.mean
+            for index, (projection, value) in enumerate(
+                zip(self.projections, realisations, strict=True)
+            )
         ]
 
     def local_amplitudes(self, deviations: Sequence[Array]) -> Array:
         """This rank's share of the amplitudes of the modes."""
         amplitudes = np.zeros(self.controls.shape[1] - 1)
-        for sensor, deviation in zip(self.sensors, deviations, strict=True):
-            amplitudes += deviation @ sensor.functionals
+        for projection, deviation in zip(self.projections, deviations, strict=True):
+            amplitudes += deviation @ projection.functionals
         return amplitudes

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from .. import checks
-from ..errors import InputError
 from ..linalg.tall import row_dots
-from ..parallel import Array, Indices, Mask, collective, sum_arrays
+from ..runtime import checks
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array, Indices, Mask, collective, sum_arrays
+from ..spaces.entities import Entities
 from ..spaces.nodes import Nodes, fill
 from . import plots
 from .feedback import Feedback
-from .place import Place
 from .plots.scene import gather_scene
 from .storage import numbers
 from .storage.saving import save_law
@@ -42,7 +42,7 @@ class ControlLaw(Summary):
         support: Mask,
         active: Indices,
         feedbacks: Sequence[Feedback],
-        place: Place,
+        place: Entities,
         versions: Mapping[str, str] | None = None,
     ) -> None:
         """`support` marks some of the control `nodes`, and `active` lists the nonzero ones."""

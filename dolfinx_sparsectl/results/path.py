@@ -2,7 +2,7 @@
 
 import os
 
-from ..errors import InputError
+from ..runtime.errors import InputError
 from . import plots
 from .result import Result
 from .table import table

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from ..parallel import Array
 from ..reduction.model import ReducedModel, Solvable
 from ..reduction.scenario import ReducedScenario
+from ..runtime.parallel import Array
 from ..solvers.records import Solution
+from ..spaces.entities import Entities
 from ..spaces.nodes import fill, named_copy
-from .feedback import Feedback, Sensor
+from .feedback import Feedback, Projection
 from .law import ControlLaw
-from .place import Place
 from .summary import Summary
 
 
@@ -39,7 +39,7 @@ class Result(ControlLaw):
             _feedback(scenario, control[self._control_rows] / self._roots[:, None])
             for scenario, control in zip(model._scenarios, solution.controls, strict=True)
         ]
-        place = Place.of(model._region)
+        place = Entities.of(model._region)
         super().__init__(summary, model._nodes, solution.support, active, feedbacks, place)
 
     def _exact(self, index: int, deviations: Sequence[Array]) -> Array:
@@ -77,5 +77,5 @@ class Result(ControlLaw):
 def _feedback(scenario: ReducedScenario, controls: Array) -> Feedback:
     system, modes = scenario.system, controls.shape[1] - 1
     sources = zip(system.coordinates, system.moments, scenario.functionals, strict=True)
-    sensors = tuple(Sensor(rows, m.mean, matrix[:, :modes]) for rows, m, matrix in sources)
-    return Feedback(scenario.probability, sensors, controls / np.sqrt(scenario.probability))
+    projections = tuple(Projection(rows, m.mean, matrix[:, :modes]) for rows, m, matrix in sources)
+    return Feedback(scenario.probability, projections, controls / np.sqrt(scenario.probability))

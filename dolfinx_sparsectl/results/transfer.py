@@ -7,11 +7,11 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 from scipy.spatial import KDTree
 
-from .. import checks, compat
-from ..errors import InputError
-from ..parallel import Array, Indices, collective, require
+from ..linalg.rows import fetch_rows, gather_rows, gathered_positions
+from ..runtime import checks, compat
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array, Indices, collective, require
 from ..spaces.nodes import Nodes, fill, node_points, position_tolerance
-from .rows import fetch_rows, gather_rows, gathered_positions
 
 
 class Transfer:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..linalg.runtime import Options
-from ..parallel import Array, sum_arrays, total
+from ..linalg.state import Options
+from ..runtime.parallel import Array, sum_arrays, total
 from .woodbury import NewtonSystem
 
 _RTOL, _MOST_CG_STEPS = 0.1, 100

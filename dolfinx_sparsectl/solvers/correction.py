@@ -7,11 +7,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..errors import SolverError
 from ..linalg.tall import inner, missing_factor, principal_columns, row_dots
-from ..parallel import Array, sum_arrays, total
-from ..progress import log, progress_bar, stage
-from .problem import ControlCost, Tracking
+from ..runtime.errors import SolverError
+from ..runtime.parallel import Array, sum_arrays, total
+from ..runtime.progress import log, progress_bar, stage
+from .costs import ControlCost, Tracking
 from .records import Certificate, Iteration
 from .woodbury import Quadratic
 

@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .. import checks
-from ..linalg.runtime import Options
-from ..parallel import Array, Indices, Mask, sum_arrays, total
+from ..linalg.state import Options
+from ..runtime import checks
+from ..runtime.parallel import Array, Indices, Mask, sum_arrays, total
 from .bounded import bounded_step
 from .correction import Surrogate, certify, correct_until
-from .problem import ControlCost, SparseProblem
+from .costs import ControlCost, SparseProblem
 from .records import Certificate, Iteration, Solution
 from .woodbury import NewtonSystem, Quadratic, Woodbury, step_cost
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..linalg.tall import row_dots
-from ..parallel import Array
+from ..runtime.parallel import Array
 
 _BISECTIONS = 60
 

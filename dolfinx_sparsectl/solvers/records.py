@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 
-from ..parallel import Array, Mask
+from ..runtime.parallel import Array, Mask
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import checks
-from ..errors import InputError
-from ..parallel import Array, total
-from ..progress import log, progress_bar
+from ..runtime import checks
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array, total
+from ..runtime.progress import log, progress_bar
 from .correction import Surrogate, certify
-from .problem import ControlCost, SparseProblem
+from .costs import ControlCost, SparseProblem
 from .records import Iteration, Solution
 from .woodbury import NewtonSystem, Quadratic, Woodbury, step_cost
 

@@ -8,12 +8,12 @@ from mpi4py import MPI
 import numpy as np
 import scipy.linalg
 
-from ..linalg.runtime import Options
 from ..linalg.shell import conjugate_gradients
+from ..linalg.state import Options
 from ..linalg.tall import row_dots
-from ..parallel import Array, on_root, sum_arrays, total
+from ..runtime.parallel import Array, on_root, sum_arrays, total
 from .correction import Surrogate, checked, correct_until
-from .problem import ControlCost, SparseProblem
+from .costs import ControlCost, SparseProblem
 from .proximal import BoxedCost
 from .records import Certificate, Iteration, Solution
 from .woodbury import Quadratic

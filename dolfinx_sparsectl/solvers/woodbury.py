@@ -8,12 +8,12 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..errors import SolverError
-from ..linalg.runtime import Options
 from ..linalg.shell import conjugate_gradients
+from ..linalg.state import Options
 from ..linalg.tall import inner, row_dots
-from ..parallel import Array, Indices, Mask, sum_arrays
-from .problem import ControlCost
+from ..runtime.errors import SolverError
+from ..runtime.parallel import Array, Indices, Mask, sum_arrays
+from .costs import ControlCost
 
 
 @dataclass(frozen=True)

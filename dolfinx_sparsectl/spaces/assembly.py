@@ -7,7 +7,7 @@ from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 
 from ..linalg.sparse import SparseMatrix, local_rows
-from ..parallel import Array, Indices, total
+from ..runtime.parallel import Array, Indices, total
 from .nodes import Nodes
 from .region import Region
 

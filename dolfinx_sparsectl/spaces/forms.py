@@ -8,7 +8,7 @@ from ufl.algorithms import expand_derivatives
 from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
 from ufl.algorithms.remove_complex_nodes import remove_complex_nodes
 
-from ..errors import InputError
+from ..runtime.errors import InputError
 
 _KINDS = {1: "linear", 2: "bilinear"}
 _FOREIGN = "{} has a test or trial function outside the state space."

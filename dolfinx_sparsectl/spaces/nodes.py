@@ -10,10 +10,10 @@ import numpy as np
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from .. import compat
-from ..errors import InputError
 from ..linalg.noise import Keys, scramble
-from ..parallel import Array, Indices, collective
+from ..runtime import compat
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array, Indices, collective
 from .region import Region, add_across_ranks, adjacent
 from .values import at_points, check_expression, is_ufl
 

@@ -8,8 +8,8 @@ import ufl
 from dolfinx import la
 from dolfinx import mesh as dmesh
 
-from ..errors import InputError
-from ..parallel import Array, Indices, collective, require
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array, Indices, collective, require
 
 
 def adjacent(mesh: dmesh.Mesh, dim: int, other: int, entities: Indices) -> Indices:

@@ -7,8 +7,8 @@ import ufl
 from dolfinx import mesh as dmesh
 from ufl.corealg.traversal import traverse_unique_terminals
 
-from ..errors import InputError
-from ..parallel import Array, collective
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array, collective
 
 
 def is_ufl(value: Any) -> bool:

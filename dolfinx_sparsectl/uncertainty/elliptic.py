@@ -10,12 +10,12 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from .. import checks
-from ..errors import InputError, SingularOperatorError
 from ..linalg.noise import white_noise
 from ..linalg.powers import InversePower
-from ..linalg.runtime import Options
-from ..parallel import Array, Mask, collective
+from ..linalg.state import Options
+from ..runtime import checks
+from ..runtime.errors import InputError, SingularOperatorError
+from ..runtime.parallel import Array, Mask, collective
 from ..spaces.assembly import assemble_matrix, nodal_weights
 from ..spaces.region import Region
 from ..spaces.values import at_points

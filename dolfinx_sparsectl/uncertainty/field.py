@@ -5,10 +5,10 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from .. import checks
-from ..errors import InputError
 from ..linalg.sparse import SparseMatrix
-from ..parallel import collective
+from ..runtime import checks
+from ..runtime.errors import InputError
+from ..runtime.parallel import collective
 from ..spaces.assembly import assemble_matrix
 from ..spaces.nodes import Nodes
 from ..spaces.region import Region

@@ -8,12 +8,12 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 
-from .. import checks
-from ..errors import InputError
-from ..linalg.runtime import Options
 from ..linalg.sparse import SparseMatrix, thin_matrix
+from ..linalg.state import Options
 from ..linalg.tall import eigenpairs
-from ..parallel import Array, collective, require
+from ..runtime import checks
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array, collective, require
 from ..spaces.assembly import assemble_vector
 from ..spaces.forms import check_form, space_of
 from ..spaces.values import as_floats

@@ -7,9 +7,9 @@ import numpy as np
 import ufl
 from dolfinx import mesh as dmesh
 
-from .. import checks
-from ..linalg.runtime import Options
-from ..parallel import Array
+from ..linalg.state import Options
+from ..runtime import checks
+from ..runtime.parallel import Array
 from ..spaces.nodes import node_points, vertex_nodes
 from ..spaces.region import Region, add_across_ranks, adjacent
 from .elliptic import CovarianceRoot, GaussianField

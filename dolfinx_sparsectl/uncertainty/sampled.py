@@ -9,9 +9,9 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from ..errors import InputError
-from ..linalg.runtime import Options
 from ..linalg.sparse import thin_matrix
+from ..linalg.state import Options
+from ..runtime.errors import InputError
 from ..spaces.nodes import describe_element
 from ..spaces.region import Region
 from ..spaces.values import is_ufl, shape_of

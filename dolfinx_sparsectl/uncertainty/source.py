@@ -10,12 +10,12 @@ import numpy as np
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from .. import checks
-from ..errors import InputError
 from ..linalg.noise import Keys
-from ..linalg.runtime import Options
 from ..linalg.sparse import LinearMap
-from ..parallel import Array, collective
+from ..linalg.state import Options
+from ..runtime import checks
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array, collective
 from ..spaces.nodes import Nodes
 from ..spaces.values import as_floats
 

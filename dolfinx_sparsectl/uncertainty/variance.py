@@ -15,7 +15,7 @@ import numpy as np
 
 from ..linalg.noise import Keys, scramble, white_noise
 from ..linalg.tall import row_dots
-from ..parallel import Array, Indices, largest, offset, sum_arrays, total
+from ..runtime.parallel import Array, Indices, largest, offset, sum_arrays, total
 from ..spaces.nodes import Nodes
 
 # Up to this many nodes are probed one by one, which leaves nothing to estimate.

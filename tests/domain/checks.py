@@ -4,7 +4,7 @@ import basix
 import numpy as np
 from dolfinx import mesh as dmesh
 
-from dolfinx_sparsectl import compat
+from dolfinx_sparsectl.runtime import compat
 
 
 def count(domain, entities, codimension=0):

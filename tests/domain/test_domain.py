@@ -7,7 +7,7 @@ from domain.checks import assert_facets_at, count, volume
 from domain.samples import Sample, box
 from domain.writers import round_trip
 
-from dolfinx_sparsectl.errors import InputError
+from dolfinx_sparsectl.runtime.errors import InputError
 
 
 def integrate(comm, form):

@@ -8,8 +8,8 @@ from domain.samples import Sample, box
 from domain.writers import WRITERS, round_trip, write, write_text
 
 from dolfinx_sparsectl.domain import read_mesh
-from dolfinx_sparsectl.errors import InputError
-from dolfinx_sparsectl.parallel import on_root
+from dolfinx_sparsectl.runtime.errors import InputError
+from dolfinx_sparsectl.runtime.parallel import on_root
 
 HUGE = b"4000000000000"
 

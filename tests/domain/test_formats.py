@@ -10,7 +10,7 @@ from domain.samples import FACET, Sample, box, dimension
 from domain.writers import WRITERS, med, round_trip, write, write_text
 
 from dolfinx_sparsectl.domain import read_mesh
-from dolfinx_sparsectl.parallel import on_root
+from dolfinx_sparsectl.runtime.parallel import on_root
 
 TEXT = [name for name in WRITERS if name.startswith("text")]
 EVERY_KIND = ("text-4.msh", "binary-2.msh", "binary.vtu", "binary.med", "text.inp")

@@ -6,7 +6,7 @@ import numpy as np
 from domain.samples import FACET, NODES, dimension
 
 from dolfinx_sparsectl.domain import read_mesh
-from dolfinx_sparsectl.parallel import on_root
+from dolfinx_sparsectl.runtime.parallel import on_root
 
 GMSH_TYPES = dict(zip(NODES, (15, 1, 8, 2, 9, 3, 16, 10, 4, 11, 5, 17, 12), strict=True))
 HEXAHEDRON20 = [*range(8), 8, 11, 16, 9, 17, 10, 18, 19, 12, 15, 13, 14]

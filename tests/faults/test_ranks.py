@@ -12,7 +12,7 @@ from cases import REALISATION, assert_agrees, at, between, diffusion, distance, 
 from dolfinx import mesh as dmesh
 
 import dolfinx_sparsectl as sc
-from dolfinx_sparsectl import threads
+from dolfinx_sparsectl.runtime import threads
 
 TIGHT = sc.ProjectedNIRLS(tol=1e-14)
 FACTORS = [{"replicate_factor": True}, {"replicate_factor": False}]

@@ -16,7 +16,7 @@ from cases import REALISATION, diffusion, poisson
 from dolfinx import mesh as dmesh
 
 import dolfinx_sparsectl as sc
-from dolfinx_sparsectl import allocator, memory
+from dolfinx_sparsectl.runtime import allocator, memory
 
 # Python's cache of attribute names is bounded, but takes thousands of rounds to fill.
 clear_caches = getattr(sys, "_clear_internal_caches", sys._clear_type_cache)

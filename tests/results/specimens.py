@@ -11,7 +11,7 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 import dolfinx_sparsectl as sc
-from dolfinx_sparsectl import compat
+from dolfinx_sparsectl.runtime import compat
 
 
 def mapped_square(comm, n, cell, degree, mapping):

@@ -6,8 +6,8 @@ here but `problem`, `models` and `box` is plain dense algebra, and none of the p
 
 import numpy as np
 
-from dolfinx_sparsectl.linalg.runtime import Options
-from dolfinx_sparsectl.solvers.problem import ControlCost, SparseProblem, Tracking
+from dolfinx_sparsectl.linalg.state import Options
+from dolfinx_sparsectl.solvers.costs import ControlCost, SparseProblem, Tracking
 from dolfinx_sparsectl.solvers.proximal import BoxedCost
 from dolfinx_sparsectl.solvers.woodbury import Quadratic
 

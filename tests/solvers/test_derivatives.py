@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from solvers.dense import SHAPES, Dense
 
-from dolfinx_sparsectl.linalg.runtime import Options
+from dolfinx_sparsectl.linalg.state import Options
 from dolfinx_sparsectl.solvers.projected import Point
 from dolfinx_sparsectl.solvers.reweighting import Weights
 from dolfinx_sparsectl.solvers.semismooth import Dual

@@ -7,8 +7,8 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 import dolfinx_sparsectl as sc
-from dolfinx_sparsectl import compat
-from dolfinx_sparsectl.linalg.runtime import Options
+from dolfinx_sparsectl.linalg.state import Options
+from dolfinx_sparsectl.runtime import compat
 
 
 def part(mesh, kind, marker):

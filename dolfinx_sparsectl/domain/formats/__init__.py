@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from ...errors import InputError
+from ...runtime.errors import InputError
 from ..contents import Contents
 from . import abaqus, dolfin_xml, gmsh, med, vtk, xdmf
 

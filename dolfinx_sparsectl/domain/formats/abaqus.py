@@ -11,8 +11,8 @@ from pathlib import Path
 import numpy as np
 from scipy.spatial.transform import Rotation
 
-from ...errors import InputError
-from ...parallel import Array, Indices
+from ...runtime.errors import InputError
+from ...runtime.parallel import Array, Indices
 from ..contents import Block, Contents, Numbering, check_size, logger
 from ..shapes import CORNERS, FACET, SUPPORTED, to_basix
 from .cards import Card, read_cards

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy.typing as npt
 
-from ...errors import InputError
+from ...runtime.errors import InputError
 from .text import decode, numbers, read_bytes
 
 _DEEPEST_INCLUDE = 16

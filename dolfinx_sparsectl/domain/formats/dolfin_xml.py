@@ -9,8 +9,8 @@ from xml.etree.ElementTree import Element
 
 import numpy as np
 
-from ...errors import InputError
-from ...parallel import Indices
+from ...runtime.errors import InputError
+from ...runtime.parallel import Indices
 from ..contents import Block, Contents, by_tag, check_size
 from ..shapes import CORNERS, FACET, entities
 from .text import parse_xml

@@ -13,8 +13,8 @@ from typing import Any
 import numpy as np
 import numpy.typing as npt
 
-from ...errors import InputError
-from ...parallel import Array, Indices
+from ...runtime.errors import InputError
+from ...runtime.parallel import Array, Indices
 from ..contents import Block, Contents, Members, Numbering, by_tag, check_size, logger
 from ..shapes import SUPPORTED
 from .records import leading_run

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import h5py
 
-from ...errors import InputError
+from ...runtime.errors import InputError
 
 
 def open_hdf5(path: Path) -> h5py.File:

@@ -10,7 +10,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from ...errors import InputError
+from ...runtime.errors import InputError
 from ..contents import Block, Contents, by_tag, check_size
 from ..shapes import SUPPORTED
 from .hdf5 import open_hdf5

@@ -1,6 +1,6 @@
 """Walking through lists of records whose length depends on their first entries."""
 
-from ...parallel import Indices
+from ...runtime.parallel import Indices
 
 
 def leading_run(values: Indices, width: int, columns: list[int]) -> Indices:

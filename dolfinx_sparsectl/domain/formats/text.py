@@ -11,7 +11,7 @@ from xml.etree import ElementTree
 import numpy as np
 import numpy.typing as npt
 
-from ...errors import InputError
+from ...runtime.errors import InputError
 
 
 def read_bytes(path: Path) -> bytes:

@@ -16,7 +16,7 @@ from pathlib import Path
 import meshio
 import numpy as np
 
-from ...errors import InputError
+from ...runtime.errors import InputError
 from ..contents import Block, Contents, by_tag, check_size, choose_tags, logger
 from ..shapes import CORNERS, SUPPORTED
 from .text import decode, read_bytes

@@ -12,8 +12,8 @@ from xml.etree.ElementTree import Element
 import numpy as np
 import numpy.typing as npt
 
-from ...errors import InputError
-from ...parallel import Array, Indices
+from ...runtime.errors import InputError
+from ...runtime.parallel import Array, Indices
 from ..contents import Block, Contents, by_tag, check_size, choose_tags, logger
 from ..shapes import SUPPORTED
 from .hdf5 import open_hdf5

@@ -7,8 +7,8 @@ from typing import Any
 
 from mpi4py import MPI
 
-from ...errors import InputError
-from ...parallel import on_root
+from ...runtime.errors import InputError
+from ...runtime.parallel import on_root
 from ..summary import Summary
 from .scene import Scene
 
@@ -39,7 +39,7 @@ def write_layout(comm: MPI.Comm, path: str | os.PathLike[str], scene: Scene | No
     """Draw the scene that rank 0 holds."""
 
     def draw() -> Any:
-        from .layout import draw_layout
+        from .page import draw_layout
 
         assert scene is not None
         return draw_layout(scene)

@@ -7,7 +7,7 @@ import scipy.sparse as sp
 from matplotlib.axes import Axes
 from scipy.sparse.csgraph import connected_components
 
-from ...parallel import Array
+from ...runtime.parallel import Array
 from .scene import Scene
 from .simplices import corner_keys
 from .style import INK

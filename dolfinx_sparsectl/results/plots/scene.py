@@ -9,12 +9,12 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from ... import compat
-from ...parallel import Array, Indices, largest
+from ...linalg.rows import gather_rows
+from ...runtime import compat
+from ...runtime.parallel import Array, Indices, largest
+from ...spaces.entities import Entities
 from ...spaces.nodes import is_linear, named_copy
 from ...spaces.region import Region, add_across_ranks
-from ..place import Place
-from ..rows import gather_rows
 from ..summary import Summary
 from .simplices import halve
 
@@ -76,7 +76,7 @@ class Scene:
 
 def gather_scene(
     summary: Summary,
-    place: Place,
+    place: Entities,
     support: fem.Function,
     rms: fem.Function,
     mean: fem.Function,
@@ -92,8 +92,8 @@ def gather_scene(
         used = np.zeros(len(place.cells), dtype=bool)
         for field in (support, *fields[1:]):
             used |= _cell_values(field, place.cells).any(axis=(1, 2))
-        place = Place(3, place.cells[used], place.sides[used])
-    whole = Place.of(Region(mesh, ufl.ds if solid else ufl.dx, "the picture"))
+        place = Entities(3, place.cells[used], place.sides[used])
+    whole = Entities.of(Region(mesh, ufl.ds if solid else ufl.dx, "the picture"))
     body, data = _gather(mesh, whole, []), _gather(mesh, place, fields)
     if body is None or data is None:
         return None
@@ -111,7 +111,7 @@ def gather_scene(
     return Scene(summary, mesh.geometry.dim, body, inside[..., 0] - 0.5, first, average, rest)
 
 
-def _smoothed(support: fem.Function, place: Place) -> fem.Function:
+def _smoothed(support: fem.Function, place: Entities) -> fem.Function:
     """Blend with the neighbours, so that the level ½ has no steps but parts the same nodes."""
     space = support.function_space
     if not is_linear(space):
@@ -136,7 +136,7 @@ def _cell_values(function: fem.Function, cells: Indices) -> Array:
     return function.x.array.reshape(-1, dofmap.index_map_bs)[dofmap.list[cells]]
 
 
-def _gather(mesh: dmesh.Mesh, place: Place, fields: Sequence[fem.Function]) -> Array | None:
+def _gather(mesh: dmesh.Mesh, place: Entities, fields: Sequence[fem.Function]) -> Array | None:
     """Cut the entities into simplices, with the coordinates and `fields` at their corners."""
     cell, count = mesh.basix_cell(), mesh.comm.allreduce(len(place.cells))
     geometry = mesh.ufl_domain().ufl_coordinate_element()

@@ -5,7 +5,7 @@ from itertools import combinations
 import numpy as np
 
 from ...linalg.noise import Keys, scramble
-from ...parallel import Array, Indices
+from ...runtime.parallel import Array, Indices
 
 # With `count` corners inside, listed first, a piece has one corner on each of these edges.
 _KEPT = {

@@ -19,14 +19,14 @@ from typing import Any, BinaryIO
 
 from mpi4py import MPI
 
-from ...memory import check_fits
-from ...progress import log
-from . import layout
-from .layout import MANIFEST, VIEWS, DamageError, NewerFormatError
+from ...runtime.memory import check_fits
+from ...runtime.progress import log
+from . import schema
+from .schema import MANIFEST, VIEWS, DamageError, NewerFormatError
 
 Writer = Callable[[BinaryIO], object]
 
-_SIGNATURE = layout.to_json({"format": layout.FORMAT})[:-3]
+_SIGNATURE = schema.to_json({"format": schema.FORMAT})[:-3]
 
 
 @dataclass(frozen=True)
@@ -46,19 +46,19 @@ class Manifest:
     @classmethod
     def read(cls, folder: Path) -> "Manifest":
         """Read and check the manifest itself."""
-        content = layout.from_json(read_text(folder / MANIFEST), MANIFEST)
-        if content.get("format") != layout.FORMAT:
-            raise DamageError(f"{MANIFEST} does not declare the format {layout.FORMAT!r}")
+        content = schema.from_json(read_text(folder / MANIFEST), MANIFEST)
+        if content.get("format") != schema.FORMAT:
+            raise DamageError(f"{MANIFEST} does not declare the format {schema.FORMAT!r}")
         version = content.get("format_version")
-        if type(version) is not int or version != layout.VERSION:
+        if type(version) is not int or version != schema.VERSION:
             raise DamageError(f"{MANIFEST} has no valid format version")
         data, files = content.get("data"), content.get("files")
-        if not layout.is_data_name(data):
+        if not schema.is_data_name(data):
             raise DamageError(f"{MANIFEST} names no valid data folder")
         if not (
             isinstance(files, dict)
-            and {layout.LAW, *VIEWS} <= files.keys()
-            and all(layout.is_our_file(n) and isinstance(e, dict) for n, e in files.items())
+            and {schema.LAW, *VIEWS} <= files.keys()
+            and all(schema.is_our_file(n) and isinstance(e, dict) for n, e in files.items())
         ):
             raise DamageError(f"{MANIFEST} has no valid list of files")
         return cls(folder, str(data), files)
@@ -110,7 +110,7 @@ def write_folder(folder: Path, files: Mapping[str, Writer]) -> None:
     with locked(folder, writing=True):
         earlier = _claim(folder)
         _sweep(folder)
-        data = folder / layout.data_name()
+        data = folder / schema.data_name()
         try:
             _stage(data, files)
             _keep_changed_views(folder, earlier)
@@ -151,12 +151,12 @@ def _stage(data: Path, files: Mapping[str, Writer]) -> None:
     for name, writer in files.items():
         _write(data / name, writer)
     content = {
-        "format": layout.FORMAT,
-        "format_version": layout.VERSION,
+        "format": schema.FORMAT,
+        "format_version": schema.VERSION,
         "data": data.name,
         "files": {name: _describe(data / name) for name in files},
     }
-    _write(data / MANIFEST, lambda file: file.write(layout.to_json(content)))
+    _write(data / MANIFEST, lambda file: file.write(schema.to_json(content)))
     _sync(data)
     _sync(data.parent)
 
@@ -207,7 +207,7 @@ def _publish(data: Path) -> None:
 def _sweep(folder: Path, only: str | None = None) -> None:
     """Remove our files from the data folders that the manifest does not name, or `only` one."""
     with suppress(OSError):
-        names = {only} if only else set(filter(layout.is_data_name, os.listdir(folder)))
+        names = {only} if only else set(filter(schema.is_data_name, os.listdir(folder)))
         try:
             names -= {Manifest.read(folder).data}
         except (DamageError, NewerFormatError):
@@ -217,6 +217,6 @@ def _sweep(folder: Path, only: str | None = None) -> None:
             if data.is_symlink():
                 continue
             with suppress(OSError):
-                for name in filter(layout.is_our_file, os.listdir(data)):
+                for name in filter(schema.is_our_file, os.listdir(data)):
                     os.unlink(data / name)
                 os.rmdir(data)

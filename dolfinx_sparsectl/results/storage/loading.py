@@ -10,15 +10,15 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from ... import compat
-from ...errors import InputError
-from ...parallel import Indices, collective
+from ...linalg.rows import Rows, fetch_rows
+from ...runtime import compat
+from ...runtime.errors import InputError
+from ...runtime.parallel import Indices, collective
+from ...spaces.entities import Entities
 from ...spaces.nodes import Nodes, position_tolerance
 from ...uncertainty.source import Coefficients
-from ..feedback import Feedback, Sensor
+from ..feedback import Feedback, Projection
 from ..law import ControlLaw
-from ..place import Place
-from ..rows import Rows, fetch_rows
 from .reading import Contents, damaged, geometry_element, read_save
 
 
@@ -94,31 +94,31 @@ class _Loader:
         feedbacks = []
         for index, scenario in enumerate(contents.law["scenarios"]):
             sources = enumerate(scenario["sources"])
-            sensors = tuple(self._sensor(f"{index}_{n}", source) for n, source in sources)
+            projections = tuple(self._projection(f"{index}_{n}", source) for n, source in sources)
             controls = _flat(self._fetch(f"controls_{index}", positions[active]))
-            feedbacks.append(Feedback(scenario["probability"], sensors, controls))
+            feedbacks.append(Feedback(scenario["probability"], projections, controls))
         support = self._fetch("support", rows)
         return ControlLaw(
             contents.summary, nodes, support, active, feedbacks, self._place(), contents.versions
         )
 
-    def _sensor(self, suffix: str, source: dict[str, Any]) -> Sensor:
+    def _projection(self, suffix: str, source: dict[str, Any]) -> Projection:
         names = (f"mean_{suffix}", f"functionals_{suffix}")
         if source["kind"] == "vector":
             mean, functionals = (self._arrays[name] for name in names)
             # The mesh has its own communicator, whereas the caller may free the one it gave us.
-            return Sensor(Coefficients(self._mesh.comm, source["size"]), mean, functionals)
+            return Projection(Coefficients(self._mesh.comm, source["size"]), mean, functionals)
         nodes, rows = self._sets[source["nodes"]]
-        return Sensor(nodes, *(_flat(self._fetch(name, rows)) for name in names))
+        return Projection(nodes, *(_flat(self._fetch(name, rows)) for name in names))
 
-    def _place(self) -> Place:
+    def _place(self) -> Entities:
         region, topology = self._arrays["region"], self._mesh.topology
         # No cell has more than six facets.
         marks = np.zeros((len(self._arrays["cells"]), 6), dtype=bool)
         marks[region[:, 0], region[:, 1]] = True
         owned = self._cells[: topology.index_map(topology.dim).size_local]
         cells, sides = np.nonzero(fetch_rows(self._comm, marks, owned))
-        return Place(self._contents.law["region_dimension"], cells, sides)
+        return Entities(self._contents.law["region_dimension"], cells, sides)
 
 
 def _flat(by_node: Rows) -> Rows:

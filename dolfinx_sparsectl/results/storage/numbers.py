@@ -19,7 +19,7 @@ from ...solvers.records import Iteration
 from ...version import __version__
 from ..devices import Device, Devices
 from ..summary import Summary
-from . import layout
+from . import schema
 
 # The format lists its own keys, so that a new attribute of `Summary` cannot change it unnoticed.
 _SCALARS = {
@@ -60,8 +60,8 @@ def encode(summary: Summary, versions: Mapping[str, str]) -> dict[str, Any]:
     """The content of `summary.json`."""
     return _plain(
         {
-            "format": layout.FORMAT,
-            "format_version": layout.VERSION,
+            "format": schema.FORMAT,
+            "format_version": schema.VERSION,
             "versions": versions,
             **{name: kind(getattr(summary, name)) for name, kind in _SCALARS.items()},
             "iterations": summary.iterations,

@@ -11,14 +11,14 @@ import basix
 import basix.ufl
 import numpy as np
 
-from ...errors import InputError
-from ...memory import check_fits
-from ..rows import Rows
+from ...linalg.rows import Rows
+from ...runtime.errors import InputError
+from ...runtime.memory import check_fits
 from ..summary import Summary
-from . import layout, numbers
+from . import numbers, schema
 from .folder import Manifest, locked, read_text
-from .layout import DamageError, NewerFormatError
 from .npy import read_array
+from .schema import DamageError, NewerFormatError
 
 # Basix would spend minutes on an element of a much higher degree.
 _HIGHEST_DEGREE = 20
@@ -44,9 +44,9 @@ class Contents:
 def read_save(folder: Path) -> Contents:
     """Read everything, or raise an error that names the folder and the cause."""
     with locked(folder, writing=False):
-        if not any((folder / name).exists() for name in (layout.MANIFEST, layout.SUMMARY)):
+        if not any((folder / name).exists() for name in (schema.MANIFEST, schema.SUMMARY)):
             raise FileNotFoundError(
-                errno.ENOENT, f"No saved law: {layout.MANIFEST} is missing", str(folder)
+                errno.ENOENT, f"No saved law: {schema.MANIFEST} is missing", str(folder)
             )
         try:
             return _read(folder)
@@ -80,15 +80,15 @@ def geometry_element(description: dict[str, Any], dim: int) -> Any:
 def _read(folder: Path) -> Contents:
     # A newer version explains any other fault, and may have no manifest that we know.
     with suppress(DamageError):
-        layout.from_json(read_text(folder / layout.SUMMARY), layout.SUMMARY)
+        schema.from_json(read_text(folder / schema.SUMMARY), schema.SUMMARY)
     manifest = Manifest.read(folder)
     for name in manifest.files:
         manifest.verify(name)
     size = sum(entry["bytes"] for name, entry in manifest.files.items() if name.endswith(".npy"))
     check_fits(2 * size, f"Loading {folder}", "Rank 0 must hold the whole save.")
     summary, law = (
-        layout.from_json(read_text(manifest.path(name)), name)
-        for name in (layout.SUMMARY, layout.LAW)
+        schema.from_json(read_text(manifest.path(name)), name)
+        for name in (schema.SUMMARY, schema.LAW)
     )
     reader = _ArrayReader(manifest)
     reader.read_all(law)
@@ -130,7 +130,7 @@ class _ArrayReader:
                 elif source["kind"] == "vector":
                     shape = (_whole(source["size"], 1, 2**31, "the size of a source"),)
                 else:
-                    raise DamageError(f"{layout.LAW} has a source of an unknown kind")
+                    raise DamageError(f"{schema.LAW} has a source of an unknown kind")
                 self._read(f"mean_{index}_{number}", "f", *shape)
                 self._read(f"functionals_{index}_{number}", "f", *shape, modes)
 

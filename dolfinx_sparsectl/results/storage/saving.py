@@ -11,14 +11,14 @@ import numpy as np
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from ... import compat
-from ...parallel import Indices, Mask, collective, on_root
+from ...linalg.rows import Rows, gather_rows, gathered_positions
+from ...runtime import compat
+from ...runtime.parallel import Indices, Mask, collective, on_root
+from ...spaces.entities import Entities
 from ...spaces.nodes import Nodes, describe_element
 from ..devices import Devices
 from ..feedback import Feedback
-from ..place import Place
-from ..rows import Rows, gather_rows, gathered_positions
-from . import layout
+from . import schema
 from .folder import Writer, write_folder
 from .npy import write_array
 from .numbers import devices_csv
@@ -83,7 +83,7 @@ class Collector:
         """Collect an array with one row for each of the nodes."""
         return self._rows(local, self._sets[self.node_set(nodes)][1])
 
-    def add_region(self, place: Place) -> None:
+    def add_region(self, place: Entities) -> None:
         """Add the entities of the control region."""
         index_map = self._mesh.topology.index_map(self._mesh.topology.dim)
         names = _global_numbers(index_map)
@@ -107,9 +107,9 @@ class Collector:
         modes, sources = feedback.controls.shape[1] - 1, []
         controls = feedback.controls.reshape(-1, components, 1 + modes)
         self.arrays[f"controls_{index}"] = self._rows(controls, order)
-        for number, sensor in enumerate(feedback.sensors):
-            rows = sensor.coordinates
-            for name, local in (("mean", sensor.mean), ("functionals", sensor.functionals)):
+        for number, projection in enumerate(feedback.projections):
+            rows = projection.coordinates
+            for name, local in (("mean", projection.mean), ("functionals", projection.functionals)):
                 if isinstance(rows, Nodes):
                     shape = (len(rows.indices), rows.block_size, *local.shape[1:])
                     whole = self.by_node(rows, local.reshape(shape))
@@ -135,7 +135,7 @@ def save_law(
     summary: dict[str, Any],
     devices: Devices,
     nodes: Nodes,
-    place: Place,
+    place: Entities,
     support: Mask,
     active: Indices,
     feedbacks: Sequence[Feedback],
@@ -171,10 +171,10 @@ def save_law(
     def write() -> None:
         grid = (geometry, arrays["points"], arrays["cells"], arrays["nodes_0_table"])
         files: dict[str, Writer] = {
-            layout.SUMMARY: partial(_write_bytes, layout.to_json(summary)),
-            layout.DEVICES: partial(_write_bytes, devices_csv(devices, mesh.geometry.dim)),
-            layout.FIELDS: partial(write_vtu, *grid, values),
-            layout.LAW: partial(_write_bytes, layout.to_json(law)),
+            schema.SUMMARY: partial(_write_bytes, schema.to_json(summary)),
+            schema.DEVICES: partial(_write_bytes, devices_csv(devices, mesh.geometry.dim)),
+            schema.FIELDS: partial(write_vtu, *grid, values),
+            schema.LAW: partial(_write_bytes, schema.to_json(law)),
         }
         files |= {f"{name}.npy": partial(write_array, array) for name, array in arrays.items()}
         write_folder(Path(path), files)

@@ -8,7 +8,7 @@ import basix
 import numpy as np
 import numpy.typing as npt
 
-from ...parallel import Array, Indices
+from ...runtime.parallel import Array, Indices
 
 # VTK's cell type, and its nodes as the means of Basix's vertices.
 _STRAIGHT = {

@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 import numpy.typing as npt
 
-from ..parallel import Indices, collective, offset
+from ..runtime.parallel import Indices, collective, offset
 
 Rows = npt.NDArray[Any]
 

@@ -6,11 +6,11 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
-from .. import checks
-from ..linalg.runtime import Options
 from ..linalg.shell import conjugate_gradients
 from ..linalg.sparse import SparseMatrix
-from ..parallel import Array, largest
+from ..linalg.state import Options
+from ..runtime import checks
+from ..runtime.parallel import Array, largest
 from ..spaces.assembly import assemble_scalar, assemble_vector, owned_size
 from ..spaces.nodes import Nodes, fill, function_space
 from ..spaces.region import Region

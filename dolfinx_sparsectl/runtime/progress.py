@@ -33,7 +33,7 @@ def warn(message: str) -> None:
 
     Every rank warns, so that a filter that turns warnings into errors cannot cause a hang.
     """
-    warnings.warn(message, ConvergenceWarning, skip_file_prefixes=(str(Path(__file__).parent),))
+    warnings.warn(message, ConvergenceWarning, skip_file_prefixes=(str(Path(__file__).parents[1]),))
 
 
 @contextmanager

@@ -4,12 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..parallel import Indices
-from ..spaces.region import Region, adjacent
+from ..runtime.parallel import Indices
+from .region import Region, adjacent
 
 
 @dataclass(frozen=True)
-class Place:
+class Entities:
     """Entities of a mesh, each held by one rank.
 
     Attributes:
@@ -23,7 +23,7 @@ class Place:
     sides: Indices
 
     @classmethod
-    def of(cls, region: Region) -> "Place":
+    def of(cls, region: Region) -> "Entities":
         """The entities of a region."""
         cells, top = region.cells(), region.mesh.topology.dim
         if region.dim == top:

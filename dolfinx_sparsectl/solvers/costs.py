@@ -8,9 +8,9 @@ from mpi4py import MPI
 import numpy as np
 
 from ..linalg.noise import Keys
-from ..linalg.runtime import Options
+from ..linalg.state import Options
 from ..linalg.tall import row_dots
-from ..parallel import Array, Indices
+from ..runtime.parallel import Array, Indices
 
 
 @dataclass(frozen=True)

@@ -11,15 +11,15 @@ import ufl
 from dolfinx import fem
 from petsc4py import PETSc
 
-from . import checks
-from .errors import InputError
-from .linalg.runtime import DEFAULT_PREFIX, Options, command_line
-from .parallel import collective, require
-from .spaces.forms import check_form, space_of
-from .spaces.nodes import Nodes, describe_element, function_space
-from .spaces.region import Region
-from .spaces.values import as_floats, check_expression, is_ufl
-from .uncertainty.source import Source
+from ..linalg.state import DEFAULT_PREFIX, Options, command_line
+from ..runtime import checks
+from ..runtime.errors import InputError
+from ..runtime.parallel import collective, require
+from ..spaces.forms import check_form, space_of
+from ..spaces.nodes import Nodes, describe_element, function_space
+from ..spaces.region import Region
+from ..spaces.values import as_floats, check_expression, is_ufl
+from ..uncertainty.source import Source
 
 _CONTROL_ELEMENTS = ({"family": "Lagrange", "degree": 1}, {"family": "DG", "degree": 0})
 

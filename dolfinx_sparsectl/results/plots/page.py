@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
-from ...parallel import Array
+from ...runtime.parallel import Array
 from .flat import draw_graph, draw_map
 from .labels import find_anchors, number_devices
 from .scene import Panel, Scene

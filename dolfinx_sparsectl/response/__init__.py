@@ -1,0 +1,1 @@
+"""The PDE as linear maps on real blocks."""

@@ -1,0 +1,1 @@
+"""Errors on every rank, checks, progress, memory, and the versions of DOLFINx."""
