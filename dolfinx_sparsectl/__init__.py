@@ -16,9 +16,10 @@ from mpi4py import MPI as _MPI  # noqa: F401
 
 from .domain import Domain, read_mesh
 from .placement.deterministic import solve_deterministic
+from .placement.model import ReducedModel, reduce
 from .placement.solve import path, solve
-from .problem.control_problem import ControlProblem, Scenarios
-from .reduction.model import ReducedModel, reduce
+from .problem.control_problem import ControlProblem
+from .problem.scenarios import Scenarios
 from .reduction.spectrum import Lanczos, Randomized
 from .results.law import ControlLaw
 from .results.path import SolutionPath

@@ -4,14 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from ..reduction.model import ReducedModel, Solvable, comm_of, model_of
 from ..results.result import Result
+from ..results.setup import Setup
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, collective, require
 from ..runtime.progress import stage
 from ..solvers.proximal import BoxedCost
 from ..solvers.semismooth import solve_semismooth
+from .model import Solvable, comm_of, setup_of
 from .report import Reporter
 
 
@@ -44,33 +45,37 @@ def solve_deterministic(
         bounds = (None, None) if bounds is None else bounds
         if not isinstance(bounds, tuple | list | np.ndarray) or len(bounds) != 2:
             raise InputError(f"bounds must be a pair (lower, upper), not {bounds!r}.")
-    model = model_of(problem_or_model)
-    lower = _read_bound(model, -np.inf if bounds[0] is None else bounds[0], "The lower bound")
-    upper = _read_bound(model, np.inf if bounds[1] is None else bounds[1], "The upper bound")
+    setup = setup_of(problem_or_model)
+    lower = _read_bound(setup, -np.inf if bounds[0] is None else bounds[0], "The lower bound")
+    upper = _read_bound(setup, np.inf if bounds[1] is None else bounds[1], "The upper bound")
     require(
         comm,
         np.all((lower <= upper) & (lower < np.inf) & (upper > -np.inf)),
         "The bounds cross: at some node no finite value is above the lower and below the upper.",
     )
-    return _solve(model, beta, (lower, upper), {"tol": tol, "max_iterations": max_iterations})
+    return _solve(setup, beta, (lower, upper), {"tol": tol, "max_iterations": max_iterations})
 
 
-def _read_bound(model: ReducedModel, bound: Any, name: str) -> Array:
-    values = model._nodes.read(bound, name, allow_infinite=True)
-    return values.reshape(-1, model._nodes.block_size)
+def _read_bound(setup: Setup, bound: Any, name: str) -> Array:
+    values = setup.nodes.read(bound, name, allow_infinite=True)
+    return values.reshape(-1, setup.nodes.block_size)
 
 
 def _solve(
-    model: ReducedModel, beta: float, bounds: tuple[Array, ...], settings: dict[str, Any]
+    setup: Setup, beta: float, bounds: tuple[Array, ...], settings: dict[str, Any]
 ) -> Result:
-    problem = model._problem(model._spectra)
-    roots = [np.sqrt(scenario.probability) for scenario in model._scenarios]
+    problem = setup.reduction.problem()
+    roots = [np.sqrt(scenario.probability) for scenario in setup.reduction.scenarios]
     lower, upper = (np.hstack([root * bound for root in roots]) for bound in bounds)
     with stage("optimise"):
         box = BoxedCost(problem.cost.alpha, beta, lower, upper)
         solution = solve_semismooth(problem, box, settings["tol"], settings["max_iterations"])
     layout = tuple(np.where(solution.support[:, None], bound, 0) for bound in bounds)
     refitted = {"layout_beta": beta} | settings
-    return Reporter(model, problem, "SemismoothNewton", settings).result(
-        beta, solution, lambda other: _solve(model_of(other, like=model), 0.0, layout, refitted)
+    return Reporter(setup, problem, "SemismoothNewton", settings).result(
+        beta,
+        solution,
+        lambda other: _solve(
+            setup if other is None else setup_of(other, like=setup), 0.0, layout, refitted
+        ),
     )

@@ -3,14 +3,15 @@
 from collections.abc import Callable
 from typing import Any
 
-from ..reduction.model import ReducedModel, Solvable
 from ..results.result import Result
+from ..results.setup import Setup
 from ..results.summary import Summary
 from ..runtime.parallel import sum_arrays, total
 from ..runtime.progress import warn
 from ..solvers.costs import SparseProblem
 from ..solvers.records import Solution
 from .components import DeviceFinder
+from .model import Solvable
 
 # The paper's methods stop by ‖G_r‖, which knows neither the truncation nor the problem's scale.
 _POOR_GAP = 1e-2
@@ -20,11 +21,11 @@ class Reporter:
     """Describes the solutions that one method finds for one model."""
 
     def __init__(
-        self, model: ReducedModel, problem: SparseProblem, method: str, parameters: dict[str, Any]
+        self, setup: Setup, problem: SparseProblem, method: str, parameters: dict[str, Any]
     ) -> None:
-        self._model, self._problem = model, problem
+        self._setup, self._problem = setup, problem
         self._method, self._parameters = method, parameters
-        self._finder = DeviceFinder(model._nodes, model._region, problem.cost.weights)
+        self._finder = DeviceFinder(setup.nodes, setup.region, problem.cost.weights)
 
     def coverage(self, solution: Solution) -> float:
         """The share of the control region that the solution's support takes."""
@@ -34,7 +35,7 @@ class Reporter:
         return float(covered / whole)
 
     def result(
-        self, beta: float, solution: Solution, refit: Callable[[Solvable], Result]
+        self, beta: float, solution: Solution, refit: Callable[[Solvable | None], Result]
     ) -> Result:
         """Make the result, and warn if it falls short."""
         cost, certificate = self._problem.cost, solution.certificate
@@ -49,7 +50,7 @@ class Reporter:
                 f"{certificate.gap:.1e}. Raise the rank, or lower tol and eps."
             )
         rms = cost.rms(solution.controls)
-        omitted = 0.0 if solution.gains is None else self._model.omitted_variance
+        omitted = 0.0 if solution.gains is None else self._setup.reduction.omitted_variance
         summary = Summary(
             method=self._method,
             parameters=dict(self._parameters),
@@ -68,4 +69,4 @@ class Reporter:
             history=solution.history,
             devices=self._finder.find(solution.support, rms),
         )
-        return Result(summary, self._model, solution, refit)
+        return Result(summary, self._setup, solution, refit)

@@ -7,9 +7,9 @@ from functools import partial
 
 import numpy as np
 
-from ..reduction.model import ReducedModel, Solvable, comm_of, model_of
 from ..results.path import SolutionPath
 from ..results.result import Result
+from ..results.setup import Setup
 from ..runtime import checks
 from ..runtime.allocator import reusing_memory
 from ..runtime.errors import InputError
@@ -18,6 +18,7 @@ from ..runtime.progress import log, progress_bar, stage, warn
 from ..solvers.projected import ProjectedNIRLS, ProjectedSolver
 from ..solvers.reweighting import IRLS, NIRLS, ReweightingSolver
 from .coverage import Trial, missed_chance, search_beta
+from .model import Solvable, comm_of, setup_of
 from .report import Reporter
 
 Method = ProjectedNIRLS | NIRLS | IRLS
@@ -30,16 +31,16 @@ _NEAR = 0.95
 class _Run:
     """One method at work on one model, for any number of β."""
 
-    def __init__(self, model: ReducedModel, method: Method) -> None:
-        self._model, self._method = model, method
+    def __init__(self, setup: Setup, method: Method) -> None:
+        self._setup, self._method = setup, method
         self._solver: ProjectedSolver | ReweightingSolver
         if isinstance(method, ProjectedNIRLS):
-            problem = model._problem(model._spectra)
+            problem = setup.reduction.problem()
             self._solver = ProjectedSolver(problem, method)
         else:
-            problem = model._problem(model._accurate_spectra)
+            problem = setup.reduction.problem(accurate=True)
             self._solver = ReweightingSolver(problem, method)
-        self._reporter = Reporter(model, problem, type(method).__name__, asdict(method))
+        self._reporter = Reporter(setup, problem, type(method).__name__, asdict(method))
         self.seen: list[tuple[float, float, float]] = []
 
     def attempt(self, beta: float) -> Trial:
@@ -47,25 +48,25 @@ class _Run:
             solution = self._solver.solve(beta)
         trial = Trial(beta, self._reporter.coverage(solution), solution)
         self.seen.append((trial.coverage, beta, solution.certificate.tracking))
-        log(self._model._comm, f"beta {beta:.6g}: coverage {trial.coverage:.4f}")
+        log(self._setup.nodes.comm, f"beta {beta:.6g}: coverage {trial.coverage:.4f}")
         return trial
 
     def result(self, trial: Trial) -> Result:
         method = self._method if isinstance(self._method, ProjectedNIRLS) else _DEFAULT_METHOD
-        refit = partial(_refit, self._model, method, trial.beta, trial.solution.support)
+        refit = partial(_refit, self._setup, method, trial.beta, trial.solution.support)
         return self._reporter.result(trial.beta, trial.solution, refit)
 
 
 def _refit(
-    origin: ReducedModel, method: ProjectedNIRLS, beta: float, support: Mask, other: Solvable
+    origin: Setup, method: ProjectedNIRLS, beta: float, support: Mask, other: Solvable | None
 ) -> Result:
-    model = model_of(other, like=origin)
-    problem = model._problem(model._spectra)
+    setup = origin if other is None else setup_of(other, like=origin)
+    problem = setup.reduction.problem()
     with stage("optimise"):
         solution = ProjectedSolver(problem, method).solve(0.0, support)
     parameters = asdict(method) | {"layout_beta": beta}
-    reporter = Reporter(model, problem, type(method).__name__, parameters)
-    return reporter.result(0.0, solution, partial(_refit, model, method, beta, support))
+    reporter = Reporter(setup, problem, type(method).__name__, parameters)
+    return reporter.result(0.0, solution, partial(_refit, setup, method, beta, support))
 
 
 def _check_method(problem: Solvable, method: Method) -> None:
@@ -99,17 +100,17 @@ def solve(
     _check_method(problem_or_model, method)
     if coverage is None:
         beta = checks.shared_real(comm, "beta", beta)
-        run = _Run(model_of(problem_or_model), method)
+        run = _Run(setup_of(problem_or_model), method)
         with reusing_memory():
             return run.result(run.attempt(beta))
 
     budget = checks.shared_real(comm, "coverage", coverage, positive=True)
     if budget > 1:
         raise InputError(f"coverage is a share, so it cannot exceed 1, but it is {coverage}.")
-    model = model_of(problem_or_model)
-    run = _Run(model, method)
+    setup = setup_of(problem_or_model)
+    run = _Run(setup, method)
     with reusing_memory():
-        trial = search_beta(run.attempt, model.beta_max, budget)
+        trial = search_beta(run.attempt, setup.reduction.beta_max, budget)
     if advice := missed_chance(trial, run.seen, budget):
         log(comm, advice, logging.WARNING)
     if trial.coverage < _NEAR * budget:
@@ -145,9 +146,9 @@ def path(
             if not prices:
                 raise InputError(f"betas must be a list of one or more numbers, not {betas!r}.")
     checks.agree(comm, "betas", prices)
-    model = model_of(problem_or_model)
-    prices = prices or (model.beta_max * np.geomspace(1, 1e-2, 20)).tolist()
-    run, results = _Run(model, method), []
+    setup = setup_of(problem_or_model)
+    prices = prices or (setup.reduction.beta_max * np.geomspace(1, 1e-2, 20)).tolist()
+    run, results = _Run(setup, method), []
     with reusing_memory(), progress_bar(comm, "path", "solves", len(prices)) as bar:
         for beta in prices:
             results.append(run.result(run.attempt(beta)))

@@ -7,18 +7,18 @@ import numpy as np
 
 from ..linalg.shell import conjugate_gradients
 from ..linalg.tall import inner, row_dots, whitening
+from ..response.maps import Response
 from ..runtime.parallel import Array, total
 from ..solvers.costs import Tracking
 from ..solvers.woodbury import inverse_root
 from .modes import Modes
-from .system import System
 
 
 class ReducedScenario:
     """The tracking cost of one scenario, in terms of the mean and the retained modes.
 
     Attributes:
-        system: The assembled problem.
+        response: The problem's maps.
         probability: The scenario's weight.
         loads: The paper's `e_0 … e_r̃`, times the root of the probability.
         functionals: For each source, the matrix that takes a realisation less its mean to the
@@ -27,23 +27,26 @@ class ReducedScenario:
         omitted: The part of `variance` that the modes lack.
     """
 
-    def __init__(self, system: System, modes: Modes, probability: float) -> None:
-        self.system, self.probability = system, probability
+    def __init__(self, response: Response, modes: Modes, probability: float) -> None:
+        self.response, self.probability = response, probability
         self.variance, self.omitted = float(modes.variances.sum()) + modes.omitted, modes.omitted
         root = math.sqrt(probability)
         self._misfits = np.empty((len(modes.misfits), 1 + len(modes.variances)), order="F")
-        self._misfits[:, :1], self._misfits[:, 1:] = root * system.mean_misfit, root * modes.misfits
-        self._constant = probability * (system.unreachable + modes.omitted / 2)
+        self._misfits[:, :1], self._misfits[:, 1:] = (
+            root * response.observation.mean_misfit,
+            root * modes.misfits,
+        )
+        self._constant = probability * (response.observation.unreachable + modes.omitted / 2)
 
         self.uncontrolled, weighted = self._cost(self._misfits)
-        self._gram = inner(system.comm, self._misfits, weighted)
-        adjoints = system.adjoint(weighted)
-        self.loads = np.ascontiguousarray(system.control_load.apply_transpose(adjoints))
+        self._gram = inner(response.comm, self._misfits, weighted)
+        adjoints = response.operator.apply_transpose(weighted)
+        self.loads = np.ascontiguousarray(response.actuation.apply_transpose(adjoints))
         # An amplitude is the projection of the state on the mode, which the adjoint turns into a
         # functional of the load. This is stable also for loads that the source would never draw.
         self.functionals = [
-            matrix.apply_transpose(adjoints[:, 1:]) / (-root * modes.variances)
-            for matrix in system.source_loads
+            forcing.load.apply_transpose(adjoints[:, 1:]) / (-root * modes.variances)
+            for forcing in response.forcings
         ]
 
     def known_factor(self) -> Array:
@@ -52,11 +55,11 @@ class ReducedScenario:
         With `H = Gᵀ G` the loads are `Gᵀ` times the misfits, so they give `Gᵀ Π G` for the
         projection Π on the misfits.
         """
-        return self.loads @ whitening(self.system.comm, self._gram, np.diag(self._gram), 1e-8)
+        return self.loads @ whitening(self.response.comm, self._gram, np.diag(self._gram), 1e-8)
 
     def _cost(self, misfits: Array) -> tuple[float, Array]:
-        weighted = self.system.mass.apply(misfits)
-        squares = total(self.system.comm, row_dots(misfits.T, weighted.T))
+        weighted = self.response.weigh(misfits)
+        squares = total(self.response.comm, row_dots(misfits.T, weighted.T))
         return squares / 2 + self._constant, weighted
 
     def evaluate(self, control: Array) -> tuple[float, Array]:
@@ -64,39 +67,35 @@ class ReducedScenario:
 
         The cost holds only for the mean alone, or for all columns.
         """
-        system, columns = self.system, control.shape[1]
-        misfits = system.state(system.control_load.apply(control))
+        response, columns = self.response, control.shape[1]
+        misfits = response.state(control)
         value, weighted = self._cost(np.subtract(self._misfits[:, :columns], misfits, out=misfits))
         if columns < self._misfits.shape[1]:
             value += self.probability * (self.variance - self.omitted) / 2
-        return value, np.ascontiguousarray(system.pull_back(weighted))
+        return value, np.ascontiguousarray(response.pull_back(weighted))
 
-    def state(self, deviations: Sequence[Array], control: Array) -> Array:
-        """The state for each source's deviation from its mean, and a scaled control."""
-        system = self.system
-        return (system.mean_state + self._response(deviations, control))[:, 0]
-
-    def _response(self, deviations: Sequence[Array], control: Array) -> Array:
-        loads = self.system.control_load.apply(control[:, None])
-        for matrix, deviation in zip(self.system.source_loads, deviations, strict=True):
-            loads += matrix.apply(deviation[:, None])
-        return self.system.state(loads)
+    def change(self, deviations: Sequence[Array], control: Array) -> Array:
+        """How each source's deviation from its mean, and a scaled control, move the state."""
+        loads = self.response.actuation.apply(control[:, None])
+        for forcing, deviation in zip(self.response.forcings, deviations, strict=True):
+            loads += forcing.load.apply(deviation[:, None])
+        return self.response.operator.apply(loads)
 
     def exact_control(self, deviations: Sequence[Array], gains: Array, factor: Array) -> Array:
         """Solve `z = D (e − H z)` for one realisation by true PDE solves.
 
         In the symmetric form `I + D^½ H D^½`, the low-rank `factor` preconditions KSP-CG.
         """
-        system, comm, roots = self.system, self.system.comm, np.sqrt(gains)[:, None]
-        misfit = system.mean_misfit - self._response(deviations, np.zeros(len(gains)))
+        response, comm, roots = self.response, self.response.comm, np.sqrt(gains)[:, None]
+        misfit = response.observation.mean_misfit - self.change(deviations, np.zeros(len(gains)))
         basis = roots * factor
         basis = basis @ inverse_root(inner(comm, basis, basis))
         solution, _ = conjugate_gradients(
             comm,
-            lambda x: x + roots * system.hessian(roots * x),
+            lambda x: x + roots * response.hessian(roots * x),
             lambda x: x - basis @ inner(comm, basis, x),
-            (roots * system.pull_back(system.mass.apply(misfit)))[:, 0],
-            system.options.child("exact_"),
+            (roots * response.pull_back(response.weigh(misfit)))[:, 0],
+            response.options.child("exact_"),
             rtol=1e-10,
             max_iterations=5000,
         )

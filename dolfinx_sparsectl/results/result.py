@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from ..reduction.model import ReducedModel, Solvable
 from ..reduction.scenario import ReducedScenario
+from ..response.discretise import Discrete
 from ..runtime.parallel import Array
 from ..solvers.records import Solution
 from ..spaces.entities import Entities
-from ..spaces.nodes import fill, named_copy
 from .feedback import Feedback, Projection
 from .law import ControlLaw
+from .setup import Setup
 from .summary import Summary
 
 
@@ -26,28 +26,30 @@ class Result(ControlLaw):
     def __init__(
         self,
         summary: Summary,
-        model: ReducedModel,
+        setup: Setup,
         solution: Solution,
-        refit: Callable[[Solvable], "Result"],
+        refit: Callable[[Any], "Result"],
     ) -> None:
-        cost = model._cost
+        cost = setup.reduction.cost
         active = np.flatnonzero(cost.rms(solution.controls))
-        self._model, self._gains, self._refit = model, solution.gains, refit
+        self._setup, self._gains, self._refit = setup, solution.gains, refit
         self._control_rows = cost.rows(active)
         self._roots = np.sqrt(cost.per_row(cost.weights[active]))
         feedbacks = [
-            _feedback(scenario, control[self._control_rows] / self._roots[:, None])
-            for scenario, control in zip(model._scenarios, solution.controls, strict=True)
+            _feedback(discrete, scenario, control[self._control_rows] / self._roots[:, None])
+            for discrete, scenario, control in zip(
+                setup.discrete, setup.reduction.scenarios, solution.controls, strict=True
+            )
         ]
-        place = Entities.of(model._region)
-        super().__init__(summary, model._nodes, solution.support, active, feedbacks, place)
+        place = Entities.of(setup.region)
+        super().__init__(summary, setup.nodes, solution.support, active, feedbacks, place)
 
     def _exact(self, index: int, deviations: Sequence[Array]) -> Array:
         if self._gains is None:
             return self._affine(index, deviations)
-        model = self._model
-        control = model._scenarios[index].exact_control(
-            deviations, model._cost.per_row(self._gains), model._spectra[index][1]
+        model = self._setup.reduction
+        control = model.scenarios[index].exact_control(
+            deviations, model.cost.per_row(self._gains), model.spectra[index][1]
         )
         return control[self._control_rows] / self._roots
 
@@ -60,22 +62,25 @@ class Result(ControlLaw):
         values = self._exact(index, deviations) if exact else self._affine(index, deviations)
         control = np.zeros(len(self._nodes.rows))
         control[self._control_rows] = self._roots * values
-        reduced = self._model._scenarios[index]
-        state = reduced.state(deviations, control)
-        return fill(named_copy(reduced.system.template, "state"), np.arange(len(state)), state)
+        change = self._setup.reduction.scenarios[index].change(deviations, control)
+        return self._setup.discrete[index].state(change)
 
-    def refit(self, problem_or_model: Solvable | None = None) -> "Result":
+    def refit(self, problem_or_model: Any = None) -> "Result":
         """Keep the layout and solve again with β = 0, so that the controls no longer shrink.
 
         Args:
             problem_or_model: Another problem on which to try this layout. It must have the same
                 mesh, control region and control space.
         """
-        return self._refit(self._model if problem_or_model is None else problem_or_model)
+        return self._refit(problem_or_model)
 
 
-def _feedback(scenario: ReducedScenario, controls: Array) -> Feedback:
-    system, modes = scenario.system, controls.shape[1] - 1
-    sources = zip(system.coordinates, system.moments, scenario.functionals, strict=True)
-    projections = tuple(Projection(rows, m.mean, matrix[:, :modes]) for rows, m, matrix in sources)
+def _feedback(discrete: Discrete, scenario: ReducedScenario, controls: Array) -> Feedback:
+    modes = controls.shape[1] - 1
+    sources = zip(
+        discrete.coordinates, discrete.response.forcings, scenario.functionals, strict=True
+    )
+    projections = tuple(
+        Projection(rows, f.moments.mean, matrix[:, :modes]) for rows, f, matrix in sources
+    )
     return Feedback(scenario.probability, projections, controls / np.sqrt(scenario.probability))

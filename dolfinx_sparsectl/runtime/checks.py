@@ -2,6 +2,7 @@
 
 import math
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 from mpi4py import MPI
@@ -56,3 +57,10 @@ def shared_integer(comm: MPI.Comm, name: str, value: Any, *, least: int = 0) -> 
 def finite(comm: MPI.Comm, name: str, local: Any) -> None:
     """Refuse a distributed array that holds NaN or infinity on any rank."""
     require(comm, np.isfinite(local).all(), f"{name} is not finite: it contains NaN or infinity.")
+
+
+def as_tuple(items: Any) -> tuple[Any, ...]:
+    """Take a list, a single item or `None`."""
+    if items is None:
+        return ()
+    return tuple(items) if isinstance(items, Iterable) else (items,)

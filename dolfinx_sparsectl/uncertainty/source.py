@@ -1,6 +1,7 @@
 """What the rest of the package needs to know about a source of uncertainty."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,6 +69,23 @@ class Moments:
     discrete: bool
 
 
+@dataclass(frozen=True)
+class Disturbance:
+    """A source as the later stages see it.
+
+    Attributes:
+        coordinates: The rows of a realisation.
+        moments: Gives its mean and covariance as they are now.
+        check: Refuses a state space on which the source cannot act.
+        load: Assembles the paper's B, from a realisation to a load on a state space.
+    """
+
+    coordinates: Coordinates
+    moments: Callable[[Options], Moments]
+    check: Callable[[fem.FunctionSpace], None]
+    load: Callable[[fem.FunctionSpace], LinearMap]
+
+
 class Source(ABC):
     """A random load that enters the PDE linearly."""
 
@@ -81,6 +99,9 @@ class Source(ABC):
         the same random numbers, and so are not independent.
         """
         return self._sample(checks.shared_integer(self.mesh.comm, "seed", seed))
+
+    def _describe(self) -> Disturbance:
+        return Disturbance(self._coordinates, self._moments, self._check_space, self._load_matrix)
 
     @abstractmethod
     def _sample(self, seed: int) -> Any:
@@ -97,3 +118,8 @@ class Source(ABC):
     @abstractmethod
     def _load_matrix(self, space: fem.FunctionSpace) -> LinearMap:
         """Assemble the paper's B, from the rows of a realisation to a load on `space`."""
+
+
+def disturbance_of(source: Source) -> Disturbance:
+    """What a source states."""
+    return source._describe()  # noqa: SLF001

@@ -41,7 +41,9 @@ def test_the_replicated_and_the_distributed_factor_agree(comm, case):
     arguments, results = case(cases.square(comm, 12)), []
     for replicate in (False, True):
         model = sc.reduce(cases.problem(arguments, petsc_options={"replicate_factor": replicate}))
-        assert model._scenarios[0].system._inverse.replicated == (replicate and comm.size > 1)
+        assert model._setup.discrete[0].response.operator.inverse.replicated == (
+            replicate and comm.size > 1
+        )
         results.append(sc.solve(model, beta=1e-3, method=TIGHT))
     shared, copied = results
     print(f"objectives differ by {abs(copied.objective / shared.objective - 1):.0e}")
@@ -57,7 +59,7 @@ def test_multigrid_keeps_the_gap_honest_in_3d(comm, case):
 
     best, arguments = cases.reference(comm, cube, 1e-3), cube(comm)
     model = sc.reduce(cases.problem(arguments, petsc_options={"pc_type": "gamg"}))
-    assert model._scenarios[0].system._inverse._ksp.getPC().getType() == "gamg"
+    assert model._setup.discrete[0].response.operator.inverse._ksp.getPC().getType() == "gamg"
     for tol in (1e-2, 1e-8):
         result = sc.solve(model, beta=1e-3, method=sc.ProjectedNIRLS(tol=tol))
         error = 1 - best.objective / result.objective

@@ -1,0 +1,37 @@
+"""A problem as the later stages see it."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import ufl
+from dolfinx import fem
+
+from ..linalg.state import Options
+from ..spaces.nodes import Nodes
+from ..spaces.region import Region
+from ..uncertainty.source import Disturbance
+
+
+@dataclass(frozen=True, kw_only=True)
+class Statement:
+    """The arguments of a `ControlProblem`, checked and resolved.
+
+    Attributes:
+        space: The state space.
+        nodes: Those of the control.
+        fingerprints: A checksum of each Constant and Function, from when the problem was stated.
+    """
+
+    space: fem.FunctionSpace
+    a: ufl.Form
+    L: ufl.Form | None
+    bcs: tuple[fem.DirichletBC, ...]
+    target: Any
+    alpha: float
+    sources: tuple[Disturbance, ...]
+    control: Region
+    observe: Region
+    nodes: Nodes
+    options: Options
+    fingerprints: Mapping[int, int]

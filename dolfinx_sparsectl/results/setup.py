@@ -1,0 +1,25 @@
+"""What a result keeps of the problem that it solves."""
+
+from dataclasses import dataclass
+
+from ..reduction.model import Reduction
+from ..response.discretise import Discrete
+from ..spaces.nodes import Nodes
+from ..spaces.region import Region
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A reduced problem, tied to its mesh.
+
+    Attributes:
+        nodes: Those of the control.
+        region: The control region.
+        discrete: The PDE of each scenario.
+        reduction: Their modes and spectra.
+    """
+
+    nodes: Nodes
+    region: Region
+    discrete: tuple[Discrete, ...]
+    reduction: Reduction
