@@ -75,7 +75,7 @@ def shaken(frequency: float) -> sc.ControlProblem:
 # The rivals: a layout for each frequency alone.
 models = [sc.reduce(shaken(frequency)) for frequency in band]
 alone = {
-    f"{f:g} Hz": sc.solve(m, coverage=args.coverage) for f, m in zip(band, models, strict=True)
+    f"{f:g} Hz": sc.place(m, coverage=args.coverage) for f, m in zip(band, models, strict=True)
 }
 
 # Near a resonance the frame moves so much that, with equal weights, the other frequencies would
@@ -83,13 +83,13 @@ alone = {
 uncontrolled = np.array([design.uncontrolled_objective for design in alone.values()])
 weights = np.ones(len(band)) if args.unweighted else 1 / uncontrolled
 weights /= weights.sum()
-for_band = sc.solve(sc.Scenarios([shaken(f) for f in band], weights), coverage=args.coverage)
+for_band = sc.place(sc.Scenarios([shaken(f) for f in band], weights), coverage=args.coverage)
 say(for_band, for_band.devices)
 args.output.mkdir(parents=True, exist_ok=True)
-for_band.refit().save(args.output / "dampers")
+for_band.save(args.output / "dampers")
 
-# `refit` carries a layout to another problem and solves with β = 0. Then nothing couples the
-# frequencies, so we can take them one at a time and see how each fares.
+# `refit` carries a layout to another problem and finds its best law there. Nothing couples the
+# frequencies then, so we can take them one at a time and see how each fares.
 designs = {"the band": for_band} | alone
 errors = {}
 rows = [f"{'designed for':<14}{'coverage':>9}{'tracking error':>16}{'effort':>12}{'objective':>12}"]

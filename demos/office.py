@@ -49,10 +49,8 @@ def heating(region: ufl.Measure) -> sc.ControlProblem:
     )
 
 
-# The budget replaces β. The β that meets it also shrinks the controls, and `refit` undoes that.
-placed = sc.solve(heating(domain.dx("floor")), coverage=args.coverage)
-result = placed.refit()
-say(placed, result.devices)
+result = sc.place(heating(domain.dx("floor")), coverage=args.coverage)
+say(result, result.devices)
 args.output.mkdir(parents=True, exist_ok=True)
 result.save(args.output / "office")
 
@@ -96,12 +94,11 @@ layouts = {"grid of 4 × 3": grid(4, 3), "grid of 7 × 6": grid(7, 6)}
 layouts["strip at the façade"] = nearest(centres[:, 1])
 rivals = {name: sc.solve(heating(region), beta=0) for name, region in layouts.items()}
 
-rows = [f"{'layout':<20}{'area':>8}{'tracking error':>16}{'effort':>10}{'sum':>10}"]
-for name, case in {"before the refit": placed, "refitted": result, **rivals}.items():
-    cost = case.tracking_error + args.alpha * case.effort
+rows = [f"{'layout':<20}{'area':>8}{'tracking error':>16}{'effort':>10}{'objective':>11}"]
+for name, case in {"placed": result, **rivals}.items():
     rows.append(
         f"{name:<20}{area_of(case.support):8.3f}{case.tracking_error:16.4f}"
-        f"{case.effort:10.0f}{cost:10.4f}"
+        f"{case.effort:10.0f}{case.objective:11.6f}"
     )
 say("\n".join(rows))
 
@@ -130,7 +127,7 @@ def frame(axes: Axes, width: float) -> None:
 figure = Figure(figsize=(11, 5), layout="constrained")
 left, right = figure.subfigures(1, 2)
 plan = left.subplots()
-left.suptitle(f"Where to heat, with {placed.coverage:.0%} of the free floor", weight="bold")
+left.suptitle(f"Where to heat, with {result.coverage:.0%} of the free floor", weight="bold")
 for cells, colour in [(corners, "#f6f5f2"), (corners[is_table[:, 0] > 0], "#dcc9a8")]:
     plan.add_collection(PolyCollection(list(cells[..., :2]), color=colour, linewidth=0.4))
 heated = gather(result.support)[1][:, 0] > 0

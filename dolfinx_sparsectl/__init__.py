@@ -17,6 +17,7 @@ from mpi4py import MPI as _MPI  # noqa: F401
 from .domain import Domain, read_mesh
 from .placement.deterministic import solve_deterministic
 from .placement.model import ReducedModel, reduce
+from .placement.place import budget_curve, place
 from .placement.solve import path, solve
 from .problem.control_problem import ControlProblem
 from .problem.scenarios import Scenarios
@@ -56,8 +57,10 @@ __all__ = [
     "SolutionPath",
     "SolverError",
     "__version__",
+    "budget_curve",
     "load",
     "path",
+    "place",
     "read_mesh",
     "reduce",
     "solve",

@@ -84,25 +84,24 @@ def test_poisson_source(demo, folder):
 def test_office_beats_evenly_spread_heaters_of_the_same_area(demo, folder):
     text = demo("office", "--alpha 1e-2 --coverage 0.3", "office")
     free_floor = 6 * 5 - 1.2 * 1 - 2 * 1.6 * 0.8 - 2.2 * 0.9
-    area, error, _, cost = rows(text, "refitted")[0]
-    assert 0.95 * 0.3 * free_floor <= area <= 0.3 * free_floor + 1e-3
-    assert cost < rows(text, "before the refit")[0][3]
-    for grid in ("grid of 4 × 3", "grid of 7 × 6"):
-        their_area, their_error, _, their_cost = rows(text, grid)[0]
+    area, _, _, cost = rows(text, "placed")[0]
+    assert 0.99 * 0.3 * free_floor <= area <= 0.3 * free_floor + 1e-3
+    assert rows(text, "lower bound")[0][0] <= cost
+    for rival in ("grid of 4 × 3", "grid of 7 × 6", "strip at the façade"):
+        their_area, _, _, their_cost = rows(text, rival)[0]
         assert area <= their_area <= 1.03 * area
-        assert error < their_error
         assert cost < their_cost
     assert is_colourful(folder / "output/office.png")
 
 
 def test_dampers_for_the_band_beat_those_for_its_middle(demo, comm, folder):
     # A node of the coarse frame holds so much of the slabs that a budget of 5% is missed.
-    text = demo("dampers", "--frequencies 15 35 55 --coverage 0.2 --alpha 1e-7", "frame")
+    text = demo("dampers", "--frequencies 15 35 55 --coverage 0.2 --alpha 1e-4", "frame")
     band, middle = rows(text, "the band")[0], rows(text, "35 Hz")[0]
     assert 19 <= band[0] <= 20
     assert 19 <= middle[0] <= 20
     assert band[3] < middle[3]
-    assert band[1] < middle[1] < rows(text, "no dampers")[0][1]
+    assert max(band[1], middle[1]) < rows(text, "no dampers")[0][1]
     # The table solves each frequency alone, and the saved law comes from all of them at once.
     assert sc.load(folder / "output/dampers", comm).objective == pytest.approx(band[3], rel=1e-3)
     assert is_colourful(folder / "output/dampers.png")

@@ -1,12 +1,14 @@
 """Finding the devices: the connected parts of a support, across ranks."""
 
+from mpi4py import MPI
+
 import numpy as np
 import scipy.sparse as sp
 from dolfinx import la
 from scipy.sparse.csgraph import connected_components
 
 from ..results.devices import Device, Devices
-from ..runtime.parallel import Array, Indices, Mask, offset
+from ..runtime.parallel import Array, Indices, Mask, offset, sum_arrays
 from ..spaces.nodes import Nodes, bounding_box, is_linear, vertex_nodes
 from ..spaces.region import Region, adjacent
 
@@ -38,22 +40,27 @@ class DeviceFinder:
         self._shared.scatter_forward()
         return self._shared.array.copy()
 
+    def _inside(self, support: Mask) -> Mask:
+        """For each corner of each link, whether it belongs to the support."""
+        if not self._linear:
+            return np.broadcast_to(support[:, None], self._links.shape)
+        inside = np.zeros(len(self._shared.array), dtype=np.int64)
+        inside[self._anchors[support]] = 1
+        return self._from_owners(inside).astype(bool)[self._links]
+
     def _local_labels(self, support: Mask) -> Indices:
         """For each local vertex, the number of its part on this rank, unique over all ranks."""
         size = len(self._shared.array)
-        if self._linear:
-            inside = np.zeros(size, dtype=np.int64)
-            inside[self._anchors[support]] = 1
-            inside = self._from_owners(inside).astype(bool)[self._links]
-        else:
-            inside = np.broadcast_to(support[:, None], self._links.shape)
-        links, corners = np.argwhere(inside).T
+        links, corners = np.argwhere(self._inside(support)).T
         vertices = self._links[links, corners]
         joined = np.flatnonzero(links[1:] == links[:-1])
         return self._offset + _components(vertices[joined], vertices[joined + 1], size)
 
-    def find(self, support: Mask, rms: Array) -> Devices:
-        """The devices of a support. Ranks exchange one row for each part that they hold."""
+    def labels(self, support: Mask) -> tuple[Indices, int]:
+        """The number of the device of each node in the support, and how many there are.
+
+        Ranks exchange one row for each part that they hold.
+        """
         labels = self._local_labels(support)
         ghosts = slice(self._owned, None)
         pairs = np.column_stack([labels[ghosts], self._from_owners(labels)[ghosts]])
@@ -61,17 +68,36 @@ class DeviceFinder:
         local = labels - self._offset
         pairs = np.unique(pairs[np.bincount(local)[local[ghosts]] > 1], axis=0)
 
+        own = labels[self._anchors[support]]
+        pairs, parts = map(
+            np.concatenate, zip(*self._comm.allgather((pairs, np.unique(own))), strict=True)
+        )
+        known, numbers = np.unique(np.append(parts, pairs.T), return_inverse=True)
+        numbers, ends = np.split(numbers, [len(parts)])
+        whole = _components(ends[: len(pairs)], ends[len(pairs) :], len(known))
+        devices = np.unique(whole[numbers])
+        return np.searchsorted(devices, whole[np.searchsorted(known, own)]), len(devices)
+
+    def touching(self, support: Mask) -> Mask:
+        """The support, and the nodes that would join one of its devices."""
+        links = self._links[self._inside(support).any(axis=1)]
+        self._shared.array[:] = np.bincount(links.ravel(), minlength=len(self._shared.array))
+        self._shared.scatter_reverse(la.InsertMode.add)
+        self._shared.scatter_forward()
+        reached = self._shared.array > 0
+        return reached[self._anchors] if self._linear else reached[self._links].any(axis=1)
+
+    def find(self, support: Mask, rms: Array) -> Devices:
+        """The devices of a support."""
+        labels, count = self.labels(support)
         weights, rms = self._weights[support], rms[support]
         points = self._nodes.points[support, : len(self._low)]
-        sums = weights[:, None] * np.column_stack([np.ones(len(rms)), rms**2, points])
-        parts = _merge(labels[self._anchors[support]], sums, rms)
-        pairs, labels, sums, peaks = map(
-            np.concatenate, zip(*self._comm.allgather((pairs, *parts)), strict=True)
-        )
-        known, numbers = np.unique(np.append(labels, pairs.T), return_inverse=True)
-        numbers, ends = np.split(numbers, [len(labels)])
-        whole = _components(ends[: len(pairs)], ends[len(pairs) :], len(known))
-        return self._describe(*_merge(whole[numbers], sums, peaks)[1:])
+        columns = weights * np.vstack([np.ones(len(rms)), rms**2, points.T])
+        sums = sum_arrays(self._comm, [np.bincount(labels, c, minlength=count) for c in columns])
+        peaks = np.zeros(count)
+        np.maximum.at(peaks, labels, rms)
+        self._comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
+        return self._describe(sums.T, peaks)
 
     def _describe(self, sums: Array, peaks: Array) -> Devices:
         sizes, efforts, centres = sums[:, 0], sums[:, 1], sums[:, 2:] / sums[:, :1]
@@ -81,7 +107,7 @@ class DeviceFinder:
             Device(
                 tuple(centres[i].tolist()),
                 float(sizes[i]),
-                float(efforts[i] / efforts.sum()),
+                float(efforts[i] / (efforts.sum() or 1)),
                 float(peaks[i]),
             )
             for i in np.lexsort(np.round(keys + 1e-11 * np.pi, 9).T[::-1])
@@ -91,12 +117,3 @@ class DeviceFinder:
 def _components(starts: Indices, ends: Indices, size: int) -> Indices:
     graph = sp.coo_array((np.ones(len(starts), dtype=bool), (starts, ends)), shape=(size, size))
     return connected_components(graph, directed=False)[1].astype(np.int64)
-
-
-def _merge(labels: Indices, sums: Array, peaks: Array) -> tuple[Indices, Array, Array]:
-    """Add the `sums` and take the largest of the `peaks` over equal labels."""
-    distinct, numbers = np.unique(labels, return_inverse=True)
-    largest = np.zeros(len(distinct))
-    np.maximum.at(largest, numbers, peaks)
-    added = [np.bincount(numbers, column, minlength=len(distinct)) for column in sums.T]
-    return distinct, np.column_stack(added), largest

@@ -3,7 +3,12 @@
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from typing import Any
 
+from mpi4py import MPI
+
+from ..runtime import checks
+from ..runtime.errors import InputError
 from ..solvers.records import Solution
 
 # The search ends this close below the budget, or once its two ends are this close in log β.
@@ -18,6 +23,14 @@ class Trial:
     beta: float
     coverage: float
     solution: Solution
+
+
+def check_coverage(comm: MPI.Comm, coverage: Any) -> float:
+    """Return a budget as a float, if it is a share and the same on all ranks."""
+    budget = checks.shared_real(comm, "coverage", coverage, positive=True)
+    if budget > 1:
+        raise InputError(f"coverage is a share, so it cannot exceed 1, but it is {coverage}.")
+    return budget
 
 
 def search_beta(attempt: Callable[[float], Trial], beta_max: float, budget: float) -> Trial:
@@ -54,7 +67,7 @@ def missed_chance(best: Trial, seen: Iterable[tuple[float, float, float]], budge
             return (
                 f"A coverage of {budget:.3g} forces beta={best.beta:.3g}, with a tracking error of "
                 f"{error:.3g}. A coverage of {coverage:.3g} allows beta={beta:.3g}, with "
-                f"{other:.3g}. Consider that budget, or a smaller alpha."
+                f"{other:.3g}. To find the best layout of your budget, use place(coverage=...)."
             )
     return ""
 

@@ -24,8 +24,8 @@ class Reporter:
         self, setup: Setup, problem: SparseProblem, method: str, parameters: dict[str, Any]
     ) -> None:
         self._setup, self._problem = setup, problem
-        self._method, self._parameters = method, parameters
-        self._finder = DeviceFinder(setup.nodes, setup.region, problem.cost.weights)
+        self._method, self.parameters = method, parameters
+        self.finder = DeviceFinder(setup.nodes, setup.region, problem.cost.weights)
 
     def coverage(self, solution: Solution) -> float:
         """The share of the control region that the solution's support takes."""
@@ -40,11 +40,11 @@ class Reporter:
         """Make the result, and warn if it falls short."""
         cost, certificate = self._problem.cost, solution.certificate
         if solution.shortfall:
-            warn(
-                f"{self._method} did not converge for beta={beta:.4g}: {solution.shortfall}. "
-                f"The relative gap is {certificate.gap:.1e}."
-            )
-        elif certificate.gap > max(_POOR_GAP, self._parameters["tol"]):
+            case, gap = f"beta={beta:.4g}", f"relative gap is {certificate.gap:.1e}"
+            if solution.lower_bound is not None:
+                case, gap = "this budget", f"lower bound, {solution.lower_bound:.4g}, still holds"
+            warn(f"{self._method} did not converge for {case}: {solution.shortfall}. The {gap}.")
+        elif certificate.gap > max(_POOR_GAP, self.parameters["tol"]):
             warn(
                 f"{self._method} met its tolerance for beta={beta:.4g}, but the relative gap is "
                 f"{certificate.gap:.1e}. Raise the rank, or lower tol and eps."
@@ -53,20 +53,21 @@ class Reporter:
         omitted = 0.0 if solution.gains is None else self._setup.reduction.omitted_variance
         summary = Summary(
             method=self._method,
-            parameters=dict(self._parameters),
+            parameters=dict(self.parameters),
             alpha=cost.alpha,
             beta=float(beta),
             objective=certificate.objective,
             uncontrolled_objective=self._problem.uncontrolled,
             tracking_error=certificate.tracking,
             effort=total(cost.comm, cost.weights * rms**2) / 2,
-            coverage=self.coverage(solution),
+            coverage=min(self.coverage(solution), self.parameters.get("coverage", 1.0)),
+            lower_bound=solution.lower_bound,
             gap=certificate.gap,
             mode_error=omitted / (2 * certificate.objective) if omitted else 0.0,
             converged=not solution.shortfall,
             rank=max(part.factor.shape[1] for part in self._problem.scenarios),
             modes=max(control.shape[1] for control in solution.controls) - 1,
             history=solution.history,
-            devices=self._finder.find(solution.support, rms),
+            devices=self.finder.find(solution.support, rms),
         )
         return Result(summary, self._setup, solution, refit)

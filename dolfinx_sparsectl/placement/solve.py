@@ -17,7 +17,7 @@ from ..runtime.parallel import Mask, collective
 from ..runtime.progress import log, progress_bar, stage, warn
 from ..solvers.projected import ProjectedNIRLS, ProjectedSolver
 from ..solvers.reweighting import IRLS, NIRLS, ReweightingSolver
-from .coverage import Trial, missed_chance, search_beta
+from .coverage import Trial, check_coverage, missed_chance, search_beta
 from .model import Solvable, comm_of, setup_of
 from .report import Reporter
 
@@ -53,20 +53,21 @@ class _Run:
 
     def result(self, trial: Trial) -> Result:
         method = self._method if isinstance(self._method, ProjectedNIRLS) else _DEFAULT_METHOD
-        refit = partial(_refit, self._setup, method, trial.beta, trial.solution.support)
+        refit = partial(refit_layout, self._setup, method, trial.beta, trial.solution.support)
         return self._reporter.result(trial.beta, trial.solution, refit)
 
 
-def _refit(
+def refit_layout(
     origin: Setup, method: ProjectedNIRLS, beta: float, support: Mask, other: Solvable | None
 ) -> Result:
+    """Solve with β = 0 on the support that `beta` chose, for the same or an `other` problem."""
     setup = origin if other is None else setup_of(other, like=origin)
     problem = setup.reduction.problem()
     with stage("optimise"):
         solution = ProjectedSolver(problem, method).solve(0.0, support)
     parameters = asdict(method) | {"layout_beta": beta}
     reporter = Reporter(setup, problem, type(method).__name__, parameters)
-    return reporter.result(0.0, solution, partial(_refit, setup, method, beta, support))
+    return reporter.result(0.0, solution, partial(refit_layout, setup, method, beta, support))
 
 
 def _check_method(problem: Solvable, method: Method) -> None:
@@ -84,7 +85,9 @@ def solve(
     coverage: float | None = None,
     method: Method = _DEFAULT_METHOD,
 ) -> Result:
-    """Place the actuators and find their control law. Collective.
+    """Solve the paper's problem, in which a price β chooses the actuators. Collective.
+
+    For the best layout within a budget, use `place`.
 
     Args:
         problem_or_model: A problem, or what `reduce` made of one.
@@ -104,9 +107,7 @@ def solve(
         with reusing_memory():
             return run.result(run.attempt(beta))
 
-    budget = checks.shared_real(comm, "coverage", coverage, positive=True)
-    if budget > 1:
-        raise InputError(f"coverage is a share, so it cannot exceed 1, but it is {coverage}.")
+    budget = check_coverage(comm, coverage)
     setup = setup_of(problem_or_model)
     run = _Run(setup, method)
     with reusing_memory():
@@ -117,7 +118,7 @@ def solve(
         warn(
             f"No beta gives a coverage near {budget:.4g}. The nearest below is "
             f"{trial.coverage:.4g}, at beta={trial.beta:.4g}. The mesh may be too coarse, or "
-            "more actuators of no use."
+            "more actuators of no use. place(coverage=...) spends a budget directly."
         )
     return run.result(trial)
 

@@ -29,6 +29,8 @@ class Summary:
         modes: The number of random directions to which the control responds.
         history: One record for each iteration.
         devices: The connected parts of the support.
+        lower_bound: From `place`: no layout within the budget has a lower objective, for the same
+            modes. Otherwise `None`.
     """
 
     method: str
@@ -47,11 +49,19 @@ class Summary:
     modes: int
     history: tuple[Iteration, ...]
     devices: Devices
+    lower_bound: float | None = None
 
     @property
     def iterations(self) -> int:
         """The number of iterations."""
         return len(self.history)
+
+    @property
+    def layout_gap(self) -> float | None:
+        """`1 − lower_bound/objective`: the most that a better layout could gain."""
+        if self.lower_bound is None:
+            return None
+        return 1 - self.lower_bound / self.objective if self.objective else 0.0
 
     @property
     def layout_beta(self) -> float:
@@ -68,12 +78,16 @@ class Summary:
         status = "converged" if self.converged else "NOT CONVERGED"
         steps = "1 iteration" if self.iterations == 1 else f"{self.iterations} iterations"
         origin = f" (refitted from {self.layout_beta:.4g})" * (self.layout_beta != self.beta)
+        bound = []
+        if self.lower_bound is not None:
+            bound = [f"  lower bound     {self.lower_bound:.6e} (layout gap {self.layout_gap:.2%})"]
         return "\n".join(
             [
                 f"{self.method}: {status} after {steps}",
                 f"  alpha, beta     {self.alpha:.4g}, {self.beta:.4g}{origin}",
                 f"  objective       {self.objective:.6e}"
                 f" (uncontrolled {self.uncontrolled_objective:.6e})",
+                *bound,
                 f"  tracking error  {self.tracking_error:.6e}",
                 f"  effort          {self.effort:.6e}",
                 f"  coverage        {self.coverage:.1%}",

@@ -37,8 +37,11 @@ class Surrogate:
         adjoint: Its true adjoint.
     """
 
-    def __init__(self, cost: ControlCost, tracking: Tracking) -> None:
-        self._comm, self._alpha, self._evaluate = cost.comm, cost.alpha, tracking.evaluate
+    def __init__(
+        self, cost: ControlCost, tracking: Tracking, negligible: float = _NEGLIGIBLE
+    ) -> None:
+        self._comm, self._evaluate = cost.comm, tracking.evaluate
+        self._negligible = negligible * cost.alpha
         self._factor = tracking.factor
         self._most = max(MOST_COLUMNS, self._factor.shape[1] + 4 * tracking.loads.shape[1])
         self.control, self.adjoint = np.zeros(tracking.loads.shape), tracking.loads
@@ -86,7 +89,7 @@ class Surrogate:
         step, image = self.control[moved] - control, adjoint - self.adjoint[moved]
         new = missing_factor(comm, self._factor, step, image)
         values, new = principal_columns(comm, new, new.shape[1])
-        new = new[:, values > _NEGLIGIBLE * self._alpha]
+        new = new[:, values > self._negligible]
         if self._factor.shape[1] + new.shape[1] > self._most:
             # Convergence rests on the newest columns alone.
             self._factor = principal_columns(comm, self._factor, self._most // 2)[1]

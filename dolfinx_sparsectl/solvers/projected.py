@@ -113,11 +113,16 @@ def _ridge(cost: ControlCost, models: Sequence[Quadratic], gains: Array) -> list
 
 
 class ProjectedSolver:
-    """Solves one problem for one β after another, each time from what it has learnt so far."""
+    """Solves one problem for one β after another, each time from what it has learnt so far.
 
-    def __init__(self, problem: SparseProblem, method: ProjectedNIRLS) -> None:
+    Given `surrogates`, it starts from what they have learnt, and moves them.
+    """
+
+    def __init__(
+        self, problem: SparseProblem, method: ProjectedNIRLS, surrogates: Sequence[Surrogate] = ()
+    ) -> None:
         self._cost, self._options, self._method = problem.cost, problem.options, method
-        self._surrogates = [Surrogate(self._cost, part) for part in problem.scenarios]
+        self._surrogates = surrogates or [Surrogate(self._cost, part) for part in problem.scenarios]
         self._rho = np.zeros(len(self._cost.weights))
         self._gains = np.zeros(len(self._rho))
         self._keys = problem.keys
@@ -129,7 +134,7 @@ class ProjectedSolver:
         mask = np.ones(len(self._rho)) if allowed is None else allowed.astype(np.float64)
 
         # The control of another β, or one that has moved only in part, has the wrong support.
-        stale, first = total(cost.comm, self._rho) > 0, True
+        stale, first = total(cost.comm, [s.control.any() for s in surrogates]) > 0, True
 
         def improve(certificate: Certificate, most_steps: int) -> list[Iteration]:
             nonlocal stale, first

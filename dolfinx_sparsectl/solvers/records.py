@@ -53,6 +53,7 @@ class Solution:
         certificate: From true PDE solves.
         shortfall: Why the tolerance was not met, or empty if it was.
         history: One entry for each iteration.
+        lower_bound: On the objective of every layout within the budget, if there is one.
     """
 
     controls: list[Array]
@@ -61,3 +62,4 @@ class Solution:
     certificate: Certificate
     shortfall: str
     history: tuple[Iteration, ...]
+    lower_bound: float | None = None

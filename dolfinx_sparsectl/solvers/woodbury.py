@@ -12,7 +12,7 @@ from ..linalg.shell import conjugate_gradients
 from ..linalg.state import Options
 from ..linalg.tall import inner, row_dots
 from ..runtime.errors import SolverError
-from ..runtime.parallel import Array, Indices, Mask, sum_arrays
+from ..runtime.parallel import Array, Indices, Mask, sum_arrays, total
 from .costs import ControlCost
 
 
@@ -58,7 +58,6 @@ class Woodbury:
     Attributes:
         root: L⁻ᵀ for `K = L Lᵀ`, so that `K⁻¹ = root rootᵀ`.
         coefficients: `UᵀZ − UᵀZ₀`.
-        adjoint: P.
     """
 
     def __init__(self, comm: MPI.Comm, model: Quadratic, gains: Array) -> None:
@@ -70,7 +69,11 @@ class Woodbury:
         gram, loads = np.split(sum_arrays(comm, products), [scaled.shape[1]], axis=1)
         self.root = inverse_root(gram)
         self.coefficients = self.root @ (self.root.T @ (loads - model.offset))
-        self.adjoint = model.adjoint_at(self.coefficients)
+
+    @cached_property
+    def adjoint(self) -> Array:
+        """P."""
+        return self.model.adjoint_at(self.coefficients)
 
     @cached_property
     def control(self) -> Array:
@@ -82,6 +85,19 @@ class Woodbury:
         """The minimum plus `½ ⟨P, D P⟩`, in a form on which round-off in K acts only squared."""
         model, change = self.model, self.coefficients
         return model.constant - float(np.sum(change * (change / 2 + model.offset)))
+
+    def remainder(self, rows: Indices) -> Quadratic:
+        """The model for further controls in `rows`, while the present ones keep adapting.
+
+        It holds for rows with d = 0. For the others it gives V and P, with `V Vᵀ = U K⁻¹ Uᵀ`.
+        """
+        model, part, change = self.model, self.model.on(rows), self.coefficients
+        active = np.flatnonzero(self.gains)
+        adjoint = model.on(active).adjoint_at(change)
+        value = (
+            self.constant - total(self._comm, self.gains[active] @ row_dots(adjoint, adjoint)) / 2
+        )
+        return Quadratic(part.factor @ self.root, part.adjoint_at(change), 0 * change, value)
 
 
 def inverse_root(gram: Array) -> Array:
@@ -160,6 +176,31 @@ class NewtonSystem:
             truncated=True,
         )
         return solution, steps
+
+    def solve_within(
+        self, normal: Array, rhs: Array, options: Options, rtol: float, max_iterations: int
+    ) -> tuple[Array, int]:
+        """Like `solve`, among the steps that are orthogonal to `normal`."""
+        along = normal / self.diagonal
+        length = total(self.comm, normal @ along)
+
+        def action(block: Array) -> Array:
+            # The last term makes the projected matrix definite, and leaves the solution alone.
+            excess = total(self.comm, normal @ block) / length
+            image = self.apply(block - excess * along[:, None])
+            return image + (excess - total(self.comm, along @ image) / length) * normal[:, None]
+
+        solution, steps = conjugate_gradients(
+            self.comm,
+            action,
+            self.diagonal,
+            rhs - total(self.comm, along @ rhs) / length * normal,
+            options.child("newton_"),
+            rtol=rtol,
+            max_iterations=max_iterations,
+            truncated=True,
+        )
+        return solution - total(self.comm, normal @ solution) / length * along, steps
 
 
 def step_cost(models: Sequence[Quadratic], cg_iterations: int) -> float:

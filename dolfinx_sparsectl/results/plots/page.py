@@ -114,9 +114,12 @@ def draw_layout(scene: Scene) -> Figure:
             add(some, [common] * len(some), True)
 
     devices = len(summary.devices)
+    choice = f"β = {summary.beta:.3g}"
+    if summary.layout_gap is not None:
+        choice = f"within {summary.layout_gap:.2%} of the best"
     headline = (
         f"{devices or 'No'} device{'s' * (devices != 1)}, {summary.coverage:.1%} coverage, "
-        f"β = {summary.beta:.3g}" + ("" if summary.converged else ", not converged")
+        f"{choice}" + ("" if summary.converged else ", not converged")
     )
     return page.finish(headline)
 

@@ -1,6 +1,7 @@
 """The picture of a path: what more coverage buys."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -11,14 +12,20 @@ from .style import ACCENT, BODY, INK, tidy
 
 
 def draw_tradeoff(results: Sequence[Summary]) -> Figure:
-    """Tracking error against coverage, with β beside the points that have room for it."""
+    """Against coverage, the objective and its bound if there is one, or else the tracking error."""
     figure = Figure(figsize=(6.4, 4.0), layout="constrained")
     axes = figure.add_subplot()
-    points = np.array([(result.coverage, result.tracking_error) for result in results])
-    axes.plot(*points.T, "o-", color=ACCENT, markersize=5, markeredgecolor="white", lw=1.6)
+    bounded = all(result.lower_bound is not None for result in results)
+    points = np.array([(r.coverage, r.objective if bounded else r.tracking_error) for r in results])
+    style: dict[str, Any] = {"label": "the layout found"} if bounded else {}
+    axes.plot(*points.T, "o-", color=ACCENT, markersize=5, markeredgecolor="white", lw=1.6, **style)
+    if bounded:
+        bounds = np.array([(r.parameters["coverage"], r.lower_bound) for r in results])
+        axes.plot(*bounds.T, "--", color=INK, lw=1, label="no layout is below this")
     failed = points[[not result.converged for result in results]]
     if len(failed):
         axes.plot(*failed.T, "x", color=INK, markersize=8, label="not converged")
+    if bounded or len(failed):
         axes.legend(frameon=False, fontsize=9)
     if 0 < 20 * points[:, 1].min() < points[:, 1].max():
         axes.set_yscale("log")
@@ -30,18 +37,18 @@ def draw_tradeoff(results: Sequence[Summary]) -> Figure:
     for result, point in zip(results, points, strict=True):
         place = (axes.transScale + axes.transLimits).transform(point)
         if np.any(abs(place - last) > (0.17, 0.07)):
-            last = place
+            last, count = place, len(result.devices)
+            text = (
+                f"{count} device{'s' * (count != 1)}"
+                if bounded
+                else f"β = {result.layout_beta:.2g}"
+            )
             axes.annotate(
-                f"β = {result.layout_beta:.2g}",
-                tuple(point),
-                xytext=(5, 5),
-                textcoords="offset points",
-                fontsize=8,
-                color=INK,
+                text, tuple(point), xytext=(5, 5), textcoords="offset points", fontsize=8, color=INK
             )
     axes.xaxis.set_major_formatter(PercentFormatter(1.0))
     axes.set_xlabel("coverage of the control region", color=INK)
-    axes.set_ylabel("tracking error", color=INK)
+    axes.set_ylabel("objective" if bounded else "tracking error", color=INK)
     axes.grid(color=BODY, linewidth=0.6)
     tidy(axes)
     return figure

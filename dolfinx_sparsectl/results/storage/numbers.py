@@ -64,6 +64,8 @@ def encode(summary: Summary, versions: Mapping[str, str]) -> dict[str, Any]:
             "format_version": schema.VERSION,
             "versions": versions,
             **{name: kind(getattr(summary, name)) for name, kind in _SCALARS.items()},
+            "lower_bound": summary.lower_bound,
+            "layout_gap": summary.layout_gap,
             "iterations": summary.iterations,
             "parameters": summary.parameters,
             "devices": [asdict(device) for device in summary.devices],
@@ -96,6 +98,7 @@ def decode(content: dict[str, Any]) -> Summary:
         parameters={name: _restored(value) for name, value in content["parameters"].items()},
         devices=Devices(devices),
         history=tuple(history),
+        lower_bound=None if content.get("lower_bound") is None else float(content["lower_bound"]),
     )
 
 

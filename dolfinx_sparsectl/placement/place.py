@@ -1,0 +1,112 @@
+"""The best layout within a budget."""
+
+from collections.abc import Iterable
+from functools import partial
+
+from ..results.path import SolutionPath
+from ..results.result import Result
+from ..results.setup import Setup
+from ..runtime import checks
+from ..runtime.allocator import reusing_memory
+from ..runtime.errors import InputError
+from ..runtime.parallel import Mask, collective, largest, total
+from ..runtime.progress import progress_bar, stage
+from ..solvers.area import AreaSolver
+from ..solvers.projected import ProjectedNIRLS, ProjectedSolver
+from .coverage import Trial, check_coverage, search_beta
+from .model import Solvable, comm_of, setup_of
+from .report import Reporter
+from .solve import refit_layout
+
+# Up to this many nodes rounding can hurt, and the layout that a price finds is a cheap rival.
+_COARSE = 500
+# A budget of a whole number of nodes holds them, whatever the round-off.
+_SLACK = 1 + 1e-12
+_DEFAULT_COVERAGES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
+
+
+class _AreaRun:
+    """Spends one budget of area after another, rising, on one model."""
+
+    def __init__(self, setup: Setup) -> None:
+        self._setup, self._problem = setup, setup.reduction.problem()
+        self._reporter = Reporter(setup, self._problem, "BestArea", {"tol": ProjectedNIRLS().tol})
+        self._solver = AreaSolver(self._problem, self._reporter.finder)
+        comm, weights = setup.nodes.comm, self._problem.cost.weights
+        self._whole = total(comm, weights)
+        self.smallest = 1 / (largest(comm, 1 / weights) * self._whole * _SLACK**0.5)
+        self._previous: list[Mask] = []
+
+    def check(self, coverage: float) -> None:
+        if coverage < self.smallest:
+            raise InputError(
+                f"coverage={coverage:.3g} is below one node: the smallest takes "
+                f"{self.smallest:.3g} of the control region. Raise the budget, or refine the mesh."
+            )
+
+    def result(self, coverage: float) -> Result:
+        setup, rivals = self._setup, self._previous
+        with stage("optimise"):
+            if setup.reduction.size <= _COARSE * setup.reduction.cost.block_size:
+                rivals = [*rivals, self._priced(coverage)]
+            solution = self._solver.solve(coverage * self._whole * _SLACK, rivals)
+        self._previous = [solution.support]
+        self._reporter.parameters["coverage"] = coverage
+        refit = partial(refit_layout, setup, ProjectedNIRLS(), 0.0, solution.support)
+        return self._reporter.result(0.0, solution, refit)
+
+    def _priced(self, coverage: float) -> Mask:
+        solver = ProjectedSolver(self._problem, ProjectedNIRLS())
+
+        def attempt(beta: float) -> Trial:
+            solution = solver.solve(beta)
+            return Trial(beta, self._reporter.coverage(solution), solution)
+
+        return search_beta(attempt, self._setup.reduction.beta_max, coverage).solution.support
+
+
+def place(problem_or_model: Solvable, *, coverage: float | None = None) -> Result:
+    """Find the layout with the least `tracking_error + alpha * effort` within a budget. Collective.
+
+    The result has `beta == 0` and needs no refit. No layout within the budget has an objective
+    below its `lower_bound`.
+
+    Args:
+        problem_or_model: A problem, `Scenarios`, or what `reduce` made of either.
+        coverage: The share of the control region that may carry actuators. A device that gains
+            less than about 0.1% gives its area to the others.
+    """
+    budget = check_coverage(comm_of(problem_or_model), coverage)
+    run = _AreaRun(setup_of(problem_or_model))
+    run.check(budget)
+    with reusing_memory():
+        return run.result(budget)
+
+
+def budget_curve(
+    problem_or_model: Solvable, coverages: Iterable[float] | None = None
+) -> SolutionPath:
+    """Run `place` for rising coverages on one setup, each time from the one before. Collective.
+
+    The objective never rises along the curve. Print it for a table, or `plot` it.
+
+    Args:
+        problem_or_model: A problem, `Scenarios`, or what `reduce` made of either.
+        coverages: The budgets, in any order. By default those of 1, 2, 5, 10, 20 and 50% that
+            hold a node.
+    """
+    comm = comm_of(problem_or_model)
+    with collective(comm):
+        given = list(coverages) if isinstance(coverages, Iterable) else []
+        if coverages is not None and not given:
+            raise InputError(f"coverages must be a list of one or more shares, not {coverages!r}.")
+    checks.agree(comm, "The number of coverages", len(given))
+    budgets = sorted(check_coverage(comm, coverage) for coverage in given)
+    run, results = _AreaRun(setup_of(problem_or_model)), []
+    budgets = budgets or [c for c in _DEFAULT_COVERAGES if c >= run.smallest] or [1.0]
+    run.check(budgets[0])
+    with reusing_memory(), progress_bar(comm, "curve", "budgets", len(budgets)) as bar:
+        for budget in budgets:
+            results.append(run.result(budget))
+            bar.update()
+    return SolutionPath(results)
