@@ -1,31 +1,74 @@
-"""Differences between DOLFINx 0.9 and 0.11, each found by feature."""
+"""Differences between DOLFINx versions, each found by feature.
 
+The branches for 0.12 follow its pull requests, and have run against mocks only.
+"""
+
+import inspect
 from typing import Any
 
 from mpi4py import MPI
 
+import basix
 import numpy as np
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from .parallel import Array, Indices
+from .parallel import Array, Indices, require
+
+NO_JOINTS = "DOLFINx holds meshes that branch, such as shells with T-joints, from version 0.10 on"
+
+
+def _create_mesh_takes(keyword: str) -> bool:
+    return keyword in inspect.signature(dmesh.create_mesh).parameters
+
+
+def holds_joints() -> bool:
+    """Whether more than two cells may share a facet."""
+    return _create_mesh_takes("max_facet_to_cell_links")
+
+
+def _most_cells_at_a_facet(cells: Indices, element: Any) -> int:
+    facets = basix.topology(element.cell_type)[-2]
+    corners = np.sort(cells[:, facets], axis=2).reshape(-1, len(facets[0]))
+    return int(np.unique(corners, axis=0, return_counts=True)[1].max(initial=0))
 
 
 def create_mesh(comm: MPI.Comm, cells: Indices, points: Array, element: Any) -> dmesh.Mesh:
-    """Distribute a mesh, with the layer of ghost cells that interior facet integrals need."""
+    """Distribute a mesh, with the layer of ghost cells that interior facet integrals need.
+
+    A mesh that branches must come from one rank.
+    """
+    links = 2
+    # Only a surface or a curve in a larger space has room to branch.
+    if len(basix.topology(element.cell_type)) - 1 < points.shape[1]:
+        links = comm.allreduce(max(links, _most_cells_at_a_facet(cells, element)), MPI.MAX)
+        message = f"{links} cells of the mesh share a facet. {NO_JOINTS}."
+        require(comm, links == 2 or holds_joints(), message)
+
     mode = dmesh.GhostMode.shared_facet
-    try:
-        partitioner = dmesh.create_cell_partitioner(mode, 2)
-    except TypeError:
-        partitioner = dmesh.create_cell_partitioner(mode)
+    options: dict[str, Any] = {"max_facet_to_cell_links": links} if holds_joints() else {}
+    if _create_mesh_takes("ghost_mode"):
+        options["ghost_mode"] = mode
+    else:
+        try:
+            options["partitioner"] = dmesh.create_cell_partitioner(mode, links)
+        except TypeError:
+            options["partitioner"] = dmesh.create_cell_partitioner(mode)
     return dmesh.create_mesh(
         comm,
         cells=np.ascontiguousarray(cells, dtype=np.int64),
         x=np.ascontiguousarray(points, dtype=np.float64),
         e=ufl.Mesh(element),
-        partitioner=partitioner,
+        **options,
     )
+
+
+def same_index_map(a: Any, b: Any) -> bool:
+    """Whether two index maps are one, and not merely alike. This does not communicate."""
+    # The wrappers of 0.12 are made anew at each access, and compare what they wrap. The bare maps
+    # of earlier versions define no equality, so for them this is identity.
+    return bool(a == b)
 
 
 def geometry_dofmap(mesh: dmesh.Mesh) -> Indices:
