@@ -1,7 +1,7 @@
 """What a mesh file holds, in a form that is the same for every format."""
 
 import logging
-from collections.abc import Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 from ..runtime.errors import InputError
 from ..runtime.memory import check_fits
 from ..runtime.parallel import Array, Indices
-from .shapes import DIMENSION, SUPPORTED, is_supported, to_basix
+from .shapes import DIMENSION, FACET, side_corners, to_basix
 
 logger = logging.getLogger("dolfinx_sparsectl")
 
@@ -40,8 +40,6 @@ class Block:
     @classmethod
     def listed(cls, convention: str, shape: str, nodes: Indices, groups: Members) -> "Block":
         """Make a block from nodes in the order of a file format."""
-        if not is_supported(shape, nodes.shape[1]):
-            raise InputError(f"it has {shape} cells of {nodes.shape[1]} nodes, but {SUPPORTED}")
         order = to_basix(convention, shape, nodes.shape[1])
         return cls(shape, nodes[:, order].astype(np.int64, copy=False), groups)
 
@@ -61,6 +59,7 @@ class Contents:
         overlays: Elements that only carry groups, and must be cells or facets of `blocks`.
         names: For a dimension and a name, the numbers of the groups that the name stands for.
         node_sets: Named rows of `points`. Each stands for the exterior facets that it covers.
+        arrays: The names of the cell arrays that could hold the groups.
     """
 
     points: Array
@@ -68,6 +67,7 @@ class Contents:
     overlays: list[Block] = field(default_factory=list)
     names: dict[tuple[int, str], list[int]] = field(default_factory=dict)
     node_sets: dict[str, Indices] = field(default_factory=dict)
+    arrays: list[str] = field(default_factory=list)
 
     def overlay(self, other: "Contents") -> None:
         """Add the groups of `other`, which may number the same nodes in another way."""
@@ -79,6 +79,7 @@ class Contents:
                 for block in blocks
             ]
         self.overlays += blocks
+        self.arrays += other.arrays
         self.names.update(other.names)
 
 
@@ -130,25 +131,22 @@ def by_tag(tags: npt.ArrayLike) -> Members:
     return dict(zip(map(int, numbers), np.split(order, starts[1:]), strict=False))
 
 
-def choose_tags(arrays: Mapping[str, npt.NDArray[np.generic]]) -> str | None:
-    """Pick, among the cell data of a file, the array that holds the group numbers."""
-    usual = ("physical", "material", "subdomain", "region", "marker", "tag", "entityids", "ref")
-    bookkeeping = ("gmsh:geometrical", "vtkGhostType", "vtkOriginalCellIds", "GlobalCellIds")
+def share_out(blocks: list[Block], rows: Indices) -> Iterator[tuple[Block, Indices]]:
+    """Split rows that count through all blocks into the rows of each."""
+    for block in blocks:
+        if len(own := rows[(rows >= 0) & (rows < len(block.nodes))]):
+            yield block, own
+        rows = rows - len(block.nodes)
 
-    def holds_tags(values: npt.NDArray[np.generic]) -> bool:
-        numbers = values.astype(np.float64)
-        whole = np.isfinite(numbers) & (numbers == np.rint(numbers))
-        return values.size == len(values) and bool(whole.all())
 
-    def rank(name: str) -> tuple[int, bool]:
-        matches = (i for i, word in enumerate(usual) if word in name.lower())
-        return next(matches, len(usual)), arrays[name].dtype.kind == "f"
-
-    found = [name for name in arrays if name not in bookkeeping and holds_tags(arrays[name])]
-    chosen = min(found, key=rank, default=None)
-    if len(found) > 1:
-        logger.warning("Of the cell data %s, %r is taken as the group numbers.", found, chosen)
-    return chosen
+def side_group(
+    convention: str, blocks: list[Block], rows: Indices, sides: Indices, key: Key
+) -> Iterator[Block]:
+    """The facets of a group, each given as a row through all blocks and a side from 0."""
+    for side in np.unique(sides):
+        for block, own in share_out(blocks, rows[sides == side]):
+            nodes = block.nodes[own][:, side_corners(convention, block.shape)[side]]
+            yield Block.listed(convention, FACET[block.shape], nodes, {key: np.arange(len(own))})
 
 
 class Numbering:

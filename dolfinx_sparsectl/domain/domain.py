@@ -66,22 +66,19 @@ class Domain:
         """The measure on the exterior facets of `groups`, or on the whole boundary."""
         found = self._find("facet", groups)
         for group in found:
-            if group.interior == group.size:
-                raise InputError(
-                    f"Group {group.label} of {self._catalogue.source} has no exterior facet. "
-                    "Use dS for interior facets."
-                )
+            if group.interior + group.joints == group.size:
+                hint = "" if group.joints else ". Use dS for interior facets"
+                raise self._refusal(group, f"has no exterior facet{hint}")
         return self._measure("ds", "facet", found)
 
     def dS(self, *groups: int | str) -> ufl.Measure:
-        """The measure on the interior facets of `groups`, or on all interior facets."""
+        """The measure on the interior facets of `groups`, or on all facets between two cells."""
         found = self._find("facet", groups)
         for group in found:
+            if group.joints:
+                raise self._refusal(group, "lies on a joint, where DOLFINx cannot integrate")
             if not group.interior:
-                raise InputError(
-                    f"Group {group.label} of {self._catalogue.source} has no interior facet. "
-                    "Use ds for exterior facets."
-                )
+                raise self._refusal(group, "has no interior facet. Use ds for exterior facets")
         return self._measure("dS", "facet", found)
 
     def cells(self, *groups: int | str) -> npt.NDArray[np.int32]:
@@ -108,6 +105,9 @@ class Domain:
                 interior = f" ({group.interior} interior)" if group.interior else ""
                 lines.append(f"  {group.label}: {group.size}{interior}")
         return "\n".join(lines)
+
+    def _refusal(self, group: Group, cause: str) -> InputError:
+        return InputError(f"Group {group.label} of {self._catalogue.source} {cause}.")
 
     def _measure(self, name: str, kind: str, groups: list[Group]) -> ufl.Measure:
         tags = _union(groups)

@@ -3,9 +3,10 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from ..runtime.errors import InputError
-from ..runtime.parallel import Indices, Mask
+from ..runtime.parallel import Array, Indices
 from .contents import Block, Contents, Members, logger
 from .repair import identify, join_groups
 from .shapes import CORNERS, FACET, entities
@@ -17,12 +18,14 @@ class Facets:
 
     Attributes:
         of_cell: The facets of each cell, in the order of the reference cell.
-        exterior: Whether each facet has a cell on one side only.
+        sides: How many cells meet in each facet.
+        crowded: In words, where the most do.
         groups: The facets of each group.
     """
 
     of_cell: Indices
-    exterior: Mask
+    sides: Indices
+    crowded: str
     groups: Members
 
 
@@ -46,12 +49,8 @@ def find_facets(contents: Contents, cells: Block) -> Facets:
     of_cell, of_element = numbers[: len(corners)], numbers[len(corners) :]
 
     sides = np.bincount(of_cell, minlength=len(first))
-    if sides.max() > 2:
-        place = contents.points[corners[first[np.argmax(sides)]]].mean(axis=0).tolist()
-        raise InputError(
-            f"{sides.max()} cells meet in the facet at {place}. "
-            "Meshes that branch or overlap are not supported"
-        )
+    place = contents.points[corners[first[np.argmax(sides)]]].mean(axis=0).tolist()
+    crowded = f"{sides.max()} cells meet in the facet at {place}"
     if np.any(sides[of_element[sum(len(block.nodes) for block in blocks) :]] == 0):
         raise InputError("its tags belong to another mesh: they mark facets that do not exist")
 
@@ -60,10 +59,22 @@ def find_facets(contents: Contents, cells: Block) -> Facets:
         groups[key] = members[sides[members] > 0]
         if stray := len(members) - len(groups[key]):
             logger.warning("Group %r loses %d elements that are facets of no cell.", key, stray)
-    exterior = sides == 1
-    if contents.node_sets:
-        boundary = np.flatnonzero(exterior)
-        around = corners[first[boundary]]
-        for name, nodes in contents.node_sets.items():
-            groups.setdefault(name, boundary[np.isin(around, nodes).all(axis=1)])
-    return Facets(of_cell.reshape(len(cells.nodes), -1), exterior, groups)
+    boundary = np.flatnonzero(sides == 1)
+    around = corners[first[boundary]]
+    for name, nodes in contents.node_sets.items():
+        groups.setdefault(name, boundary[np.isin(around, nodes).all(axis=1)])
+    of_cell = of_cell.reshape(len(cells.nodes), -1)
+    if len(boundary):
+        _notice_seams(contents.points, cells, first[boundary] // of_cell.shape[1], around)
+    return Facets(of_cell, sides, crowded, groups)
+
+
+def _notice_seams(points: Array, cells: Block, outer: Indices, rim: Indices) -> None:
+    """Look for a second vertex at each node of the `rim`, on the scale of the `outer` cells."""
+    ends = points[cells.nodes[outer][:, entities(cells.shape, 1)]]
+    tolerance = 1e-4 * np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2).min()
+    used = np.bincount(cells.nodes[:, : CORNERS[cells.shape]].ravel(), minlength=len(points)) > 0
+    tree, x = KDTree(points[used], balanced_tree=False), points[np.unique(rim)]
+    if len(twins := x[tree.query(x, k=2)[0][:, 1] <= tolerance]):
+        text = "Parts of the mesh touch but share no nodes, as at %s, so nothing flows across."
+        logger.warning(f"{text} Unless that is a crack, merge the nodes.", twins[0].tolist())

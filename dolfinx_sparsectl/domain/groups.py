@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..runtime.parallel import Indices, Mask
+from ..runtime.parallel import Indices
 from .contents import Key, Members
 
 UNTAGGED = -1
@@ -27,12 +27,14 @@ class Group:
         tags: The tags of its atoms.
         size: How many entities it has in the whole mesh.
         interior: How many of those are interior facets.
+        joints: How many are facets of more than two cells.
     """
 
     keys: tuple[Key, ...]
     tags: tuple[int, ...]
     size: int
     interior: int
+    joints: int
 
     @property
     def label(self) -> str:
@@ -51,7 +53,7 @@ def normalise(name: str) -> str:
 
 
 def tag_atoms(
-    members: Members, names: dict[str, list[int]], interior: Mask
+    members: Members, names: dict[str, list[int]], sides: Indices
 ) -> tuple[Indices, list[Group]]:
     """Tag the atoms of some groups.
 
@@ -60,19 +62,19 @@ def tag_atoms(
     Args:
         members: The entities of each group, perhaps with repeats.
         names: The numbered groups that each name stands for.
-        interior: For every entity, whether it is an interior facet.
+        sides: For every entity, the number of cells of which it is a facet.
 
     Returns:
         The tag of every entity, and the groups that are not empty.
     """
     members = {key: rows for key, rows in members.items() if len(rows)}
-    atoms = np.zeros(len(interior), dtype=np.int64)
+    atoms = np.zeros(len(sides), dtype=np.int64)
     count = 1
     for rows in members.values():
         cut, pieces = np.unique(atoms[rows], return_inverse=True)
         atoms[rows] = count + pieces
         count += len(cut)
-    sizes, inside = np.bincount(atoms), np.bincount(atoms, weights=interior)
+    sizes, inside, joints = (np.bincount(atoms, w) for w in (None, sides == 2, sides > 2))
     atoms_of = {key: np.unique(atoms[rows]) for key, rows in members.items()}
 
     numbers = sorted(key for key in members if isinstance(key, int))
@@ -95,7 +97,7 @@ def tag_atoms(
 
     def describe(key: Key) -> Group:
         own = atoms_of[key]
-        counts = int(sizes[own].sum()), int(inside[own].sum())
+        counts = (int(some[own].sum()) for some in (sizes, inside, joints))
         return Group(tuple(keys[key]), tuple(tags[own].tolist()), *counts)
 
     return tags[atoms].astype(np.int32), [describe(key) for key in keys]

@@ -16,7 +16,7 @@ from ..runtime.parallel import Array, Indices, Mask, collective
 from .contents import Contents, check_nodes, logger
 from .domain import Catalogue, Domain
 from .facets import find_facets
-from .formats import add_tags, blaming, read_contents
+from .formats import blaming, read_contents
 from .groups import normalise, tag_atoms
 from .repair import compact, uniform_cells
 from .shapes import CORNERS
@@ -40,20 +40,23 @@ def read_mesh(
     comm: MPI.Comm,
     *,
     facet_path: str | os.PathLike[str] | None = None,
+    group_array: str | None = None,
 ) -> Domain:
     """Read a mesh and its groups of cells and facets. Collective.
 
     Args:
-        path: A Gmsh (`.msh`), XDMF (`.xdmf`, `.xmf`), VTK (`.vtk`, `.vtu`), MED (`.med`), Abaqus
-            (`.inp`) or legacy DOLFIN (`.xml`, `.xml.gz`) file. Only rank 0 opens it.
+        path: A Gmsh, XDMF, VTK, MED, Abaqus, Exodus, Nastran, Medit, Netgen or legacy DOLFIN
+            file, which is known by its suffix. Only rank 0 opens it.
         comm: The ranks that share the mesh.
         facet_path: A second file with tags for the same mesh.
+        group_array: The cell array that holds the groups, in an XDMF or VTK file.
 
     Returns:
         The mesh, with one layer of ghost cells, and its groups.
 
     Raises:
         OSError: If a file cannot be opened.
+        ImportError: If the format needs a package that is not installed.
         InputError: If a file is empty, cut off, invalid, unsupported or too large for memory.
     """
     if not isinstance(comm, MPI.Comm):
@@ -61,21 +64,29 @@ def read_mesh(
     whole = None
     with collective(comm):
         if comm.rank == 0:
-            whole = _load(Path(path), None if facet_path is None else Path(facet_path))
+            whole = _load(Path(path), None if facet_path is None else Path(facet_path), group_array)
     return _distribute(comm, whole)
 
 
-def _load(path: Path, facet_path: Path | None) -> _WholeMesh:
+def _load(path: Path, facet_path: Path | None, group_array: str | None) -> _WholeMesh:
     with blaming(path):
-        contents = read_contents(path)
+        contents = read_contents(path, group_array)
         if not any(block.dimension and len(block.nodes) for block in contents.blocks):
             raise InputError("it has no cells")
         check_nodes(contents.points, contents.blocks + contents.overlays)
     if facet_path is not None:
         with blaming(facet_path):
-            add_tags(contents, facet_path)
+            tags = read_contents(facet_path, group_array, contents)
+            if not any(block.groups for block in tags.blocks + tags.overlays):
+                raise InputError("it has no tags")
+            contents.overlay(tags)
             check_nodes(contents.points, contents.overlays)
     with blaming(path if facet_path is None else f"{path} with {facet_path}"):
+        if group_array not in (None, *contents.arrays):
+            raise InputError(
+                f"group_array={group_array!r} is not among its cell arrays of whole numbers, "
+                f"which are {contents.arrays}"
+            )
         return _assemble(contents, str(path))
 
 
@@ -91,9 +102,9 @@ def _assemble(contents: Contents, source: str) -> _WholeMesh:
     def names(wanted: int) -> dict[str, list[int]]:
         return {name: numbers for (d, name), numbers in contents.names.items() if d == wanted}
 
-    no_facet = np.zeros(len(cells.nodes), dtype=bool)
+    no_facet = np.zeros(len(cells.nodes), dtype=np.int64)
     cell_tags, cell_groups = tag_atoms(cells.groups, names(dimension), no_facet)
-    facet_tags, facet_groups = tag_atoms(facets.groups, names(dimension - 1), ~facets.exterior)
+    facet_tags, facet_groups = tag_atoms(facets.groups, names(dimension - 1), facets.sides)
     keys = [(block.dimension, key) for block in contents.blocks for key in block.groups]
     occupied = set(keys) | {(b.dimension, key) for b in contents.overlays for key in b.groups}
     for (d, name), numbers in contents.names.items():
@@ -104,13 +115,19 @@ def _assemble(contents: Contents, source: str) -> _WholeMesh:
         for d, key in keys + list(contents.names)
         if d < dimension - 1
     }
+    points, nodes = compact(points, cells)
+    if facets.sides.max() > 2 and points.shape[1] == dimension:
+        raise InputError(f"its cells overlap: {facets.crowded}")
+    if facets.sides.max() > 2 and not compat.holds_joints():
+        raise InputError(f"{facets.crowded}. {compat.NO_JOINTS}")
     return _WholeMesh(
         cells.shape,
-        *compact(points, cells),
+        points,
+        nodes,
         Catalogue(source, cell_groups, facet_groups, others),
         cell_tags,
         facet_tags[facets.of_cell],
-        facets.exterior[facets.of_cell],
+        (facets.sides == 1)[facets.of_cell],
     )
 
 

@@ -8,36 +8,35 @@ from functools import cache
 
 import basix
 
-DIMENSION = {
-    "point": 0,
-    "interval": 1,
-    "triangle": 2,
-    "quadrilateral": 2,
-    "tetrahedron": 3,
-    "hexahedron": 3,
-}
-CORNERS = {
-    "point": 1,
-    "interval": 2,
-    "triangle": 3,
-    "quadrilateral": 4,
-    "tetrahedron": 4,
-    "hexahedron": 8,
-}
-FACET = {
-    "interval": "point",
-    "triangle": "interval",
-    "quadrilateral": "interval",
-    "tetrahedron": "triangle",
-    "hexahedron": "quadrilateral",
-}
+from ..runtime.errors import InputError
+
+# Each element's shape and number of nodes, then its code in Gmsh, MED, XDMF and VTK.
+_ELEMENTS = (
+    ("point", 1, 15, "PO1", 1, 1),
+    ("interval", 2, 1, "SE2", 2, 3),
+    ("interval", 3, 8, "SE3", 34, 21),
+    ("triangle", 3, 2, "TR3", 4, 5),
+    ("triangle", 6, 9, "TR6", 36, 22),
+    ("quadrilateral", 4, 3, "QU4", 5, 9),
+    ("quadrilateral", 8, 16, "QU8", 37, 23),
+    ("quadrilateral", 9, 10, "QU9", 35, 28),
+    ("tetrahedron", 4, 4, "TE4", 6, 10),
+    ("tetrahedron", 10, 11, "T10", 38, 24),
+    ("hexahedron", 8, 5, "HE8", 9, 12),
+    ("hexahedron", 20, 17, "H20", 48, 25),
+    ("hexahedron", 27, 12, "H27", 50, 29),
+)
+GMSH, MED, XDMF, VTK = ({row[i]: row[:2] for row in _ELEMENTS} for i in range(2, 6))
+_TOPOLOGY = {row[0]: basix.topology(basix.CellType[row[0]]) for row in _ELEMENTS}
+DIMENSION = {shape: len(topology) - 1 for shape, topology in _TOPOLOGY.items()}
+CORNERS = {shape: len(topology[0]) for shape, topology in _TOPOLOGY.items()}
+_BY_CORNERS = {(DIMENSION[shape], CORNERS[shape]): shape for shape in _TOPOLOGY}
+FACET = {s: _BY_CORNERS[d - 1, len(_TOPOLOGY[s][-2][0])] for s, d in DIMENSION.items() if d}
 SUPPORTED = (
     "only intervals, triangles, quadrilaterals, tetrahedra and hexahedra "
     "of first or second order are supported"
 )
 
-# Second-order cells that lack the nodes inside their faces and their volume.
-_SERENDIPITY = {("quadrilateral", 8), ("hexahedron", 20)}
 # Files number the corners around a face, and Basix numbers them row by row.
 _BASIX_CORNER = (0, 1, 3, 2, 4, 5, 7, 6)
 
@@ -61,35 +60,49 @@ _NODES = {
     },
     "med": {**_VTK, "hexahedron": f"{_RINGS} 0123 0154 1265 2376 0374 4567 01234567"},
     "abaqus": {**_VTK, "hexahedron": f"{_RINGS} 01234567 0123 4567 0154 1265 2376 0374"},
+    "exodus": {
+        **_VTK,
+        "hexahedron": f"{_HEXAHEDRON} 01 12 23 30 04 15 26 37 45 56 67 74 "
+        "01234567 0123 4567 0374 1265 0154 2376",
+    },
+}
+# The corners of the sides 1, 2, ... of each shape.
+_EDGES = {"interval": "0 1", "triangle": "01 12 20", "quadrilateral": "01 12 23 30"}
+_SIDES = {
+    "abaqus": _EDGES
+    | {"tetrahedron": "012 031 132 230", "hexahedron": "0123 4765 0451 1562 2673 3740"},
+    "exodus": _EDGES
+    | {"tetrahedron": "013 123 032 021", "hexahedron": "0154 1265 2376 0473 0321 4567"},
 }
 
 
 def entities(shape: str, dimension: int) -> list[list[int]]:
     """The corners of each sub-entity of a cell, as Basix numbers both."""
-    return basix.topology(basix.CellType[shape])[dimension]
+    return _TOPOLOGY[shape][dimension]
 
 
 @cache
 def second_order_nodes(shape: str) -> tuple[frozenset[int], ...]:
     """The corners around each node of a complete second-order cell, in Basix's order."""
-    if shape == "point":
-        return (frozenset([0]),)
-    every = (corners for d in range(DIMENSION[shape] + 1) for corners in entities(shape, d))
+    every = (corners for some in _TOPOLOGY[shape] for corners in some)
     is_simplex = CORNERS[shape] == DIMENSION[shape] + 1
     return tuple(frozenset(corners) for corners in every if not is_simplex or len(corners) <= 2)
-
-
-def is_supported(shape: str, size: int) -> bool:
-    """Whether a cell of `size` nodes is of first or second order."""
-    return size in (CORNERS[shape], len(second_order_nodes(shape))) or (shape, size) in _SERENDIPITY
 
 
 @cache
 def to_basix(convention: str, shape: str, size: int) -> list[int]:
     """The columns of a format's cell of `size` nodes, in the order in which Basix wants them."""
+    if (shape, size) not in VTK.values():
+        raise InputError(f"it has {shape} cells of {size} nodes, but {SUPPORTED}")
     corner = _BASIX_CORNER if shape in ("quadrilateral", "hexahedron") else range(4)
     listed = [
         frozenset(corner[int(digit)] for digit in node)
         for node in _NODES[convention][shape].split()
     ]
     return [listed.index(node) for node in second_order_nodes(shape)[:size]]
+
+
+def side_corners(convention: str, shape: str) -> list[list[int]]:
+    """For each side in a format's order, its columns in a cell that is in Basix's order."""
+    order = to_basix(convention, shape, CORNERS[shape])
+    return [[order.index(int(c)) for c in side] for side in _SIDES[convention][shape].split()]

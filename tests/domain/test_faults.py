@@ -12,6 +12,7 @@ from dolfinx_sparsectl.runtime.errors import InputError
 from dolfinx_sparsectl.runtime.parallel import on_root
 
 HUGE = b"4000000000000"
+ON_A_LINE = np.outer(range(4), [1.0, 0, 0])
 
 
 def replacing(pattern, text):
@@ -44,7 +45,8 @@ def test_empty_and_foreign_files(comm, folder, suffix):
 
 
 @pytest.mark.parametrize("name", WRITERS)
-def test_a_cut_off_file_is_never_a_smaller_mesh(comm, folder, name):
+def test_a_cut_off_file_is_never_a_smaller_mesh(comm, folder, without_vtk, name):
+    # VTK would start a process for each cut, so it gets a few in test_vtk.py.
     path = write(comm, folder / name, box("triangle"))
     data = on_root(comm, path.read_bytes)
     breaks = [match.end() for match in re.finditer(b"\n", data)]
@@ -59,20 +61,31 @@ def test_a_cut_off_file_is_never_a_smaller_mesh(comm, folder, name):
             assert volume(domain) == pytest.approx(2)
 
 
-def test_a_vtk_file_that_is_cut_within_its_last_group_number(comm, folder):
+def test_a_vtk_file_that_is_cut_within_its_last_group_number(comm, folder, noticed):
     sample = box("triangle")
     sample.blocks[-1][2][0] = 15
-    with pytest.raises(InputError, match="cut off in its last line"):
-        round_trip(comm, folder / "text-4.vtk", sample, lambda data: data.rstrip()[:-1])
+    domain = round_trip(comm, folder / "text-4.vtk", sample, lambda data: data.rstrip()[:-1])
+    assert volume(domain) == pytest.approx(2)
+    assert noticed("may be cut off")
 
 
-@pytest.mark.parametrize(("shift", "message"), [(1, "seems cut off"), (-1, "in its last line")])
-def test_a_flat_abaqus_file_that_is_cut_off(comm, folder, shift, message):
-    def edit(data):
-        return data[: data.index(b"\n3, ") + shift].replace(b"*Part", b"**")
+def test_a_flat_abaqus_file_that_is_cut_off(comm, folder, noticed):
+    def cut(shift):
+        return lambda data: data[: data.index(b"\n3, ") + shift].replace(b"*Part", b"**")
 
-    with pytest.raises(InputError, match=message):
-        round_trip(comm, folder / "text.inp", box("triangle"), edit)
+    # Two triangles are left, and a whole file could look just so.
+    domain = round_trip(comm, folder / "text.inp", box("triangle"), cut(1))
+    assert volume(domain) == pytest.approx(0.25)
+    assert noticed("may be cut off: 11 of its nodes")
+    with pytest.raises(InputError, match="refers to node"):
+        round_trip(comm, folder / "text.inp", box("triangle"), cut(-1))
+
+
+def test_a_reader_that_fails_does_not_call_the_file_damaged(comm, folder):
+    path = write_text(comm, folder / "plate.xml", '<dolfin><mesh cell="triangle"/></dolfin>')
+    with pytest.raises(InputError, match="not in a form that its reader understands") as caught:
+        read_mesh(path, comm)
+    assert not re.search("damaged|cut off", str(caught.value))
 
 
 @pytest.mark.parametrize(
@@ -146,7 +159,7 @@ def test_unsupported_and_inconsistent_files(comm, folder, name, pattern, text, m
         (box("triangle", "triangle6"), "first and second order"),
         (Sample(np.eye(3), [("triangle", np.array([[0, 1, 1]]), [])]), "collapsed triangle"),
         (Sample(np.eye(3), [("vertex", np.array([[0]]), [])]), "no cells"),
-        (Sample(np.eye(4, 3), [("line", np.array([[0, 3], [1, 3], [2, 3]]), [])]), "branch"),
+        (Sample(ON_A_LINE, [("line", np.array([[0, 3], [1, 3], [2, 3]]), [])]), "overlap"),
     ],
 )
 def test_meshes_that_dolfinx_cannot_hold(comm, folder, sample, message):

@@ -6,18 +6,20 @@ from pathlib import Path
 
 from ...runtime.errors import InputError
 from ..contents import Contents
-from . import abaqus, dolfin_xml, gmsh, med, vtk, xdmf
+from . import abaqus, dolfin_xml, exodus, gmsh, med, through_meshio, vtk, xdmf
 
-_READERS: dict[str, Callable[[Path], Contents]] = {
+_READERS: dict[str, Callable[..., Contents]] = {
     ".msh": gmsh.read,
-    ".xdmf": xdmf.read,
-    ".xmf": xdmf.read,
+    ".xdmf .xmf": xdmf.read,
     ".vtk": vtk.read_legacy,
     ".vtu": vtk.read_xml,
     ".med": med.read,
     ".inp": abaqus.read,
-    ".xml": dolfin_xml.read,
-    ".xml.gz": dolfin_xml.read,
+    ".xml .xml.gz": dolfin_xml.read,
+    ".e .exo .ex2 .g": exodus.read,
+    ".bdf .nas .fem": through_meshio.read_nastran,
+    ".mesh .meshb": through_meshio.read_medit,
+    ".vol .vol.gz": through_meshio.read_netgen,
 }
 
 
@@ -31,35 +33,24 @@ def blaming(source: Path | str) -> Iterator[None]:
     except ImportError:
         raise
     except Exception as error:
-        if isinstance(error, OSError) and error.errno is not None:
+        # netCDF reports its own errors with negative numbers.
+        if isinstance(error, OSError) and (error.errno or 0) > 0:
             raise
-        # Damage can surface anywhere in a parser, ours or another's, and as any exception.
-        detail = f"{type(error).__name__}: {error}".removesuffix(": ")
-        raise InputError(f"Cannot read {source}: it is cut off or damaged ({detail}).") from error
+        # A parser may fail in any way, and on a whole file as well as on a damaged one.
+        cause = f"it is not in a form that its reader understands ({error!r})"
+        raise InputError(f"Cannot read {source}: {cause}.") from error
 
 
-def _reader(path: Path) -> Callable[[Path], Contents]:
+def read_contents(path: Path, wanted: str | None, mesh: Contents | None = None) -> Contents:
+    """Parse a file in the format that its suffix names, perhaps as more tags for `mesh`."""
     with path.open("rb") as file:
         start = file.read(4096)
     if len(start) < 4096 and not start.removeprefix(b"\xef\xbb\xbf").strip():
         raise InputError("it is empty")
-    for suffix, reader in _READERS.items():
-        if path.name.lower().endswith(suffix):
-            return reader
-    raise InputError(
-        f'its suffix "{path.suffix}" is not supported. Use one of {", ".join(_READERS)}'
-    )
-
-
-def read_contents(path: Path) -> Contents:
-    """Parse a file in the format that its suffix names."""
-    return _reader(path)(path)
-
-
-def add_tags(contents: Contents, path: Path) -> None:
-    """Add the groups in a second file to `contents`."""
-    reader = _reader(path)
-    tags = dolfin_xml.read_markers(path, contents) if reader is dolfin_xml.read else reader(path)
-    if not any(block.groups for block in tags.blocks + tags.overlays):
-        raise InputError("it has no tags")
-    contents.overlay(tags)
+    for suffixes, reader in _READERS.items():
+        if path.name.lower().endswith(tuple(suffixes.split())):
+            if mesh and reader is dolfin_xml.read:
+                return dolfin_xml.read_markers(path, mesh)
+            has_arrays = reader in (xdmf.read, vtk.read_legacy, vtk.read_xml)
+            return reader(path, wanted) if has_arrays else reader(path)
+    raise InputError(f'its suffix "{path.suffix}" is not one of {" ".join(_READERS)}')

@@ -5,7 +5,7 @@ second-order lines and ignores surfaces, so the cards are interpreted here.
 """
 
 import re
-from collections import defaultdict
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +13,8 @@ from scipy.spatial.transform import Rotation
 
 from ...runtime.errors import InputError
 from ...runtime.parallel import Array, Indices
-from ..contents import Block, Contents, Numbering, check_size, logger
-from ..shapes import CORNERS, FACET, SUPPORTED, to_basix
+from ..contents import Block, Contents, Numbering, check_size, logger, share_out, side_group
+from ..shapes import SUPPORTED
 from .cards import Card, read_cards
 
 _SOLIDS = {4: "tetrahedron", 10: "tetrahedron", 8: "hexahedron", 20: "hexahedron", 27: "hexahedron"}
@@ -27,26 +27,19 @@ _FAMILIES = (
     (r"(?:T2D|T3D|DC1D|AC1D|R2D)(\d)", _LINES),
 )
 _BEAMS = r"B[23]([123])"
-# The corners of the faces S1, S2, ... of each shape.
-_FACES = {
-    "triangle": "01 12 20",
-    "quadrilateral": "01 12 23 30",
-    "tetrahedron": "012 031 132 230",
-    "hexahedron": "0123 4765 0451 1562 2673 3740",
-}
 
 
 class _Sets:
     """Named sets of labels. Abaqus ignores case, and a repeated name extends its set."""
 
     def __init__(self) -> None:
-        self._spelling: dict[str, str] = {}
-        self._labels: dict[str, Indices] = {}
+        self._sets: dict[str, tuple[str, str, Indices]] = {}
 
-    def add(self, name: str | None, labels: Indices) -> None:
-        if name:
-            name = self._spelling.setdefault(name.upper(), name)
-            self._labels[name] = np.append(self._labels.get(name, labels[:0]), labels)
+    def add(self, card: Card, option: str, labels: Indices) -> None:
+        if name := card.options.get(option):
+            key = (card.scope + name).upper()
+            scope, name, known = self._sets.get(key, (card.scope, name, labels[:0]))
+            self._sets[key] = scope, name, np.append(known, labels)
 
     def add_card(self, card: Card) -> None:
         parts: list[Indices] = []
@@ -57,39 +50,51 @@ class _Sets:
                 check_size(**{"nodes" if card.keyword == "NSET" else "cells": count})
                 parts.append(np.arange(first, last + 1, step))
         elif re.search(r"[^\d\s,]", card.data):
-            parts = [self.resolve(field) for line in card.lines() for field in line]
+            parts = [self.resolve(card, field) for line in card.lines() for field in line]
         else:
             parts = [card.values(np.int64)]
-        self.add(card.options[card.keyword], np.concatenate([np.empty(0, np.int64), *parts]))
+        self.add(card, card.keyword, np.concatenate([np.empty(0, np.int64), *parts]))
 
-    def resolve(self, field: str) -> Indices:
+    def resolve(self, card: Card, field: str) -> Indices:
         """The labels that a field stands for: a label or a set, perhaps after an instance."""
-        for name in (field, field.partition(".")[2].strip('"')):
-            if name.isdigit():
-                return np.array([int(name)])
-            if name.upper() in self._spelling:
-                return self._labels[self._spelling[name.upper()]]
+        scope = card.scope or card.options.get("INSTANCE", "") + "."
+        field = field.replace('"', "").upper()
+        for key in (scope.upper() + field, field, field.partition(".")[2]):
+            if key.isdigit():
+                return np.array([int(key)])
+            if key in self._sets:
+                return self._sets[key][2]
+        for _, name, labels in self._sets.values():
+            if name.upper() == field:
+                return labels
         raise InputError(f'it refers to the set "{field}", which it does not define')
+
+    def named(self) -> Iterator[tuple[str, Indices]]:
+        """Each set, by its short name unless the assembly uses that too."""
+        for scope, name, labels in self._sets.values():
+            if scope and name.upper() in self._sets and not name.startswith("_"):
+                logger.warning("%r is the assembly's set, and %r the part's.", name, scope + name)
+                name = scope + name
+            yield name, labels
 
     def rows(self, numbering: Numbering) -> dict[str, Indices]:
         """The members of each set, except those that Abaqus/CAE makes for its own use."""
-        sets = self._labels.items()
-        return {name: numbering.rows(labels) for name, labels in sets if not name.startswith("_")}
+        return {name: numbering.rows(some) for name, some in self.named() if name[0] != "_"}
 
 
 def read(path: Path) -> Contents:
     """Parse an input file. Element sets, surfaces and node sets become groups."""
-    cards = _without_assembly_nodes(read_cards(path))
+    cards = _scoped(read_cards(path))
     _check_structure(cards)
-    node_sets, element_sets = _Sets(), _Sets()
+    node_sets, element_sets, surfaces = _Sets(), _Sets(), _Sets()
     nodes, blocks, labels = [], [], []
     for card in cards:
         if card.keyword == "NODE" and card.data.strip():
             nodes.append(_nodes(card))
-            node_sets.add(card.options.get("NSET"), nodes[-1][0])
+            node_sets.add(card, "NSET", nodes[-1][0])
         elif card.keyword == "ELEMENT":
             some, block = _elements(card)
-            element_sets.add(card.options.get("ELSET"), some)
+            element_sets.add(card, "ELSET", some)
             labels.append(some)
             blocks.append(block)
         elif card.keyword == "ELSET":
@@ -104,21 +109,21 @@ def read(path: Path) -> Contents:
     element_numbering = Numbering(np.concatenate(labels), "element")
     for block in blocks:
         block.nodes = node_numbering.rows(block.nodes)
-    _check_coverage(path, len(points), blocks, cards[-1].keyword)
+    used = np.bincount(np.concatenate([block.nodes.ravel() for block in blocks]))
+    unused = len(points) - np.count_nonzero(used)
+    if unused and cards[-1].keyword in ("NODE", "ELEMENT", "ELSET", "NSET"):
+        logger.warning("%s may be cut off: %d of its nodes are in no element.", path, unused)
 
-    members = element_sets.rows(element_numbering)
-    for name, rows in members.items():
-        for block, own in _share_out(blocks, rows):
+    for name, rows in element_sets.rows(element_numbering).items():
+        for block, own in share_out(blocks, rows):
             block.groups[name] = own
-    faces = [
-        face
-        for card in cards
-        if card.keyword == "SURFACE" and card.options.get("TYPE", "ELEMENT").upper() == "ELEMENT"
-        for face in _surface(card, blocks, element_sets, element_numbering)
-    ]
-    # Preprocessors pair each element set with a node set of the same name.
-    only_nodes = {k: v for k, v in node_sets.rows(node_numbering).items() if k not in members}
-    return Contents(_place(points, cards), blocks + faces, node_sets=only_nodes)
+    for card in cards:
+        if card.keyword == "SURFACE" and card.options.get("TYPE", "ELEMENT").upper() == "ELEMENT":
+            surfaces.add(card, "NAME", _surface(card, element_sets))
+    faces: list[Block] = []
+    for name, codes in surfaces.named():
+        faces += side_group("abaqus", blocks, element_numbering.rows(codes // 6), codes % 6, name)
+    return Contents(_place(points, cards), blocks + faces, node_sets=node_sets.rows(node_numbering))
 
 
 def _check_structure(cards: list[Card]) -> None:
@@ -136,9 +141,12 @@ def _check_structure(cards: list[Card]) -> None:
             raise InputError("only Cartesian coordinates are supported")
 
 
-def _without_assembly_nodes(cards: list[Card]) -> list[Card]:
-    """Drop reference points, connectors and their sets, which are numbered apart from the part."""
+def _scoped(cards: list[Card]) -> list[Card]:
+    """Mark the cards of the part, and drop the assembly's own nodes, elements and their sets."""
     end = next((i for i, card in enumerate(cards) if card.keyword == "END INSTANCE"), len(cards))
+    instance = next((c.options.get("NAME") for c in cards if c.keyword == "INSTANCE"), None)
+    for card in cards[:end]:
+        card.scope = f"{instance}." if instance else ""
 
     def is_apart(card: Card) -> bool:
         if card.keyword in ("NSET", "ELSET"):
@@ -179,53 +187,14 @@ def _elements(card: Card) -> tuple[Indices, Block]:
     return rows[:, 0], Block.listed("abaqus", shape, nodes, {})
 
 
-def _check_coverage(path: Path, count: int, blocks: list[Block], last_keyword: str) -> None:
-    """Judge by its unused nodes whether a file that ends within its mesh lost some elements."""
-    if last_keyword not in ("NODE", "ELEMENT", "ELSET", "NSET"):
-        return
-    used = np.zeros(count, dtype=bool)
-    for block in blocks:
-        used[block.nodes] = True
-    unused = count - int(used.sum())
-    # Whole files have a few, such as the centres of arcs. Sets mostly follow the last element.
-    if unused > 3 + (0 if last_keyword == "ELEMENT" else count // 10):
-        raise InputError(
-            f"it seems cut off: it ends within its mesh, and {unused} nodes are in no element. "
-            "If it is whole, end it with another keyword line, such as *HEADING"
-        )
-    if unused:
-        logger.warning("%s may be cut off: %d of its nodes are in no element.", path, unused)
-
-
-def _share_out(blocks: list[Block], rows: Indices) -> list[tuple[Block, Indices]]:
-    """Split rows that count through all blocks into the rows of each."""
-    shares, start = [], 0
-    for block in blocks:
-        own = rows[(rows >= start) & (rows < start + len(block.nodes))] - start
-        if len(own):
-            shares.append((block, own))
-        start += len(block.nodes)
-    return shares
-
-
-def _surface(card: Card, blocks: list[Block], sets: _Sets, numbering: Numbering) -> list[Block]:
-    name, sides = card.options["NAME"], defaultdict(list)
-    for line in card.lines():
-        if len(line) > 1 and re.fullmatch(r"[SE][1-6]", line[1].upper()):
-            sides[int(line[1][1]) - 1].append(sets.resolve(line[0]))
-        else:
-            logger.warning("Surface %r is ignored, since it does not name its faces.", name)
-            return []
-    faces = []
-    for side, labels in sides.items():
-        for block, rows in _share_out(blocks, numbering.rows(np.concatenate(labels))):
-            order = to_basix("abaqus", block.shape, CORNERS[block.shape])
-            columns = [order.index(int(corner)) for corner in _FACES[block.shape].split()[side]]
-            nodes = block.nodes[rows][:, columns]
-            faces.append(
-                Block.listed("abaqus", FACET[block.shape], nodes, {name: np.arange(len(rows))})
-            )
-    return faces
+def _surface(card: Card, sets: _Sets) -> Indices:
+    """Each face as one number: six times the label of its element, plus its side from 0."""
+    lines = card.lines()
+    if not all(len(line) > 1 and re.fullmatch(r"[SE][1-6]", line[1].upper()) for line in lines):
+        logger.warning("Surface %r is ignored: it does not name its faces.", card.options["NAME"])
+        lines = []
+    codes = [6 * sets.resolve(card, line[0]) + int(line[1][1]) - 1 for line in lines]
+    return np.concatenate([np.empty(0, np.int64), *codes])
 
 
 def _place(points: Array, cards: list[Card]) -> Array:

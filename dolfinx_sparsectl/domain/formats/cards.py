@@ -9,18 +9,23 @@ from typing import Any
 import numpy.typing as npt
 
 from ...runtime.errors import InputError
-from .text import decode, numbers, read_bytes
+from ..contents import logger
+from .text import numbers, read_text
 
 _DEEPEST_INCLUDE = 16
 
 
 @dataclass
 class Card:
-    """A keyword and the names of its options, in upper case, with its lines of data."""
+    """A keyword and the names of its options, in upper case, with its lines of data.
+
+    The `scope` of a card in a part is the name of the part's instance, with a dot.
+    """
 
     keyword: str
     options: dict[str, str]
     data: str
+    scope: str = ""
 
     def values(self, dtype: npt.DTypeLike) -> npt.NDArray[Any]:
         """All numbers of the data, in one array."""
@@ -58,13 +63,11 @@ def _expand(path: Path, depth: int) -> str:
     """The text without comments, and with included files in place."""
     if depth > _DEEPEST_INCLUDE:
         raise InputError(f"{path.name} includes itself")
-    text = "\n" + decode(read_bytes(path)).replace("\r\n", "\n").replace("\r", "\n")
+    text = "\n" + read_text(path)
     # The format has no counts and no closing line, so this is the only trace of most cuts.
     last = text.rpartition("\n")[2].strip()
     if last and not last.upper().startswith(("**", "*END")):
-        raise InputError(
-            f"{path.name} is cut off in its last line. If it is whole, add a line break"
-        )
+        logger.warning("%s may be cut off: no line break follows its last line.", path)
     text = re.sub(r"\n\*\*.*", "", re.sub(r"\n[ \t]+\*", "\n*", text))
 
     def insert(match: re.Match[str]) -> str:

@@ -16,25 +16,10 @@ import numpy.typing as npt
 from ...runtime.errors import InputError
 from ...runtime.parallel import Array, Indices
 from ..contents import Block, Contents, Members, Numbering, by_tag, check_size, logger
-from ..shapes import SUPPORTED
+from ..shapes import GMSH, SUPPORTED
 from .records import leading_run
 from .text import decode, numbers, read_bytes
 
-_ELEMENTS = {
-    15: ("point", 1),
-    1: ("interval", 2),
-    8: ("interval", 3),
-    2: ("triangle", 3),
-    9: ("triangle", 6),
-    3: ("quadrilateral", 4),
-    16: ("quadrilateral", 8),
-    10: ("quadrilateral", 9),
-    4: ("tetrahedron", 4),
-    11: ("tetrahedron", 10),
-    5: ("hexahedron", 8),
-    17: ("hexahedron", 20),
-    12: ("hexahedron", 27),
-}
 _OTHERS = dict.fromkeys((6, 13, 18), "prisms") | dict.fromkeys((7, 14, 19), "pyramids")
 _HEADING = re.compile(rb"\$(\w+)[ \t]*\r?\n?")
 
@@ -103,7 +88,7 @@ def read(path: Path) -> Contents:
     """Parse a Gmsh file."""
     data = read_bytes(path)
     if b"$MeshFormat" not in data:
-        raise InputError("it has no $MeshFormat section, so it is cut off or not a Gmsh mesh")
+        raise InputError("it has no $MeshFormat section, so it is not in Gmsh format 2.2 or 4.1")
     sections = _sections(data)
     version, types = _format(next(body for name, body in sections if name == "MeshFormat"))
     names: Names = {}
@@ -115,7 +100,7 @@ def read(path: Path) -> Contents:
             names = _names(body)
         elif name in ("Entities", "PartitionedEntities") and version == 4:
             physicals |= _entities(_Section(name, body, types), names)
-        elif name == "Nodes":
+        elif name in ("Nodes", "ParametricNodes"):
             for some, x in (_nodes_2 if version == 2 else _nodes_4)(_Section(name, body, types)):
                 labels.append(some)
                 points.append(x)
@@ -123,8 +108,7 @@ def read(path: Path) -> Contents:
             section = _Section(name, body, types)
             blocks += _elements_2(section) if version == 2 else _elements_4(section, physicals)
     if not points or not blocks:
-        missing = "elements" if points else "nodes"
-        raise InputError(f"it has no {missing}, so it is cut off or was saved before meshing")
+        raise InputError(f"it has no {'elements' if points else 'nodes'}")
     numbering = Numbering(np.concatenate(labels), "node")
     for block in blocks:
         block.nodes = numbering.rows(block.nodes)
@@ -196,16 +180,21 @@ def _entities(section: _Section, names: Names) -> Physicals:
 
 
 def _element(number: int) -> tuple[str, int]:
-    if number not in _ELEMENTS:
+    if number not in GMSH:
         found = _OTHERS.get(number, f"elements of Gmsh type {number}")
         raise InputError(f"it has {found}, but {SUPPORTED}")
-    return _ELEMENTS[number]
+    return GMSH[number]
 
 
 def _nodes_2(section: _Section) -> Iterator[tuple[Indices, Array]]:
     count = section.count_line()
     check_size(nodes=count)
-    if section.types is None:
+    if section.name == "ParametricNodes":
+        for _ in range(count):
+            yield section.take("int", 1), section.take("real", 3)[None]
+            # The dimension and number of its entity, then its place on a curve or a surface.
+            section.take("real", int(section.take("int", 2)[0]) % 3)
+    elif section.types is None:
         rows = section.take("real", 4 * count).reshape(count, 4)
         if not np.all(np.abs(rows[:, 0]) < 2**63):
             raise _mismatch("Nodes")

@@ -12,25 +12,10 @@ import numpy as np
 
 from ...runtime.errors import InputError
 from ..contents import Block, Contents, by_tag, check_size
-from ..shapes import SUPPORTED
+from ..shapes import MED, SUPPORTED
 from .hdf5 import open_hdf5
 from .text import decode
 
-_ELEMENTS = {
-    "PO1": ("point", 1),
-    "SE2": ("interval", 2),
-    "SE3": ("interval", 3),
-    "TR3": ("triangle", 3),
-    "TR6": ("triangle", 6),
-    "QU4": ("quadrilateral", 4),
-    "QU8": ("quadrilateral", 8),
-    "QU9": ("quadrilateral", 9),
-    "TE4": ("tetrahedron", 4),
-    "T10": ("tetrahedron", 10),
-    "HE8": ("hexahedron", 8),
-    "H20": ("hexahedron", 20),
-    "H27": ("hexahedron", 27),
-}
 _NAME_LENGTH = 80
 
 
@@ -60,9 +45,9 @@ def read(path: Path) -> Contents:
 
 
 def _block(kind: str, group: h5py.Group) -> Block:
-    if kind not in _ELEMENTS:
+    if kind not in MED:
         raise InputError(f"it has elements of MED type {kind}, but {SUPPORTED}")
-    shape, size = _ELEMENTS[kind]
+    shape, size = MED[kind]
     count = int(group["NOD"].attrs["NBR"])
     check_size(cells=max(count, group["NOD"].size // size))
     if "FAM" in group and group["FAM"].size != count:

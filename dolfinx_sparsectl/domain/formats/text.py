@@ -33,6 +33,11 @@ def decode(data: bytes) -> str:
         return data.decode("cp1252", errors="replace")
 
 
+def read_text(path: Path) -> str:
+    """Read a text file, with line feeds for its line ends."""
+    return decode(read_bytes(path)).replace("\r\n", "\n").replace("\r", "\n")
+
+
 def numbers(text: bytes | str, dtype: npt.DTypeLike) -> npt.NDArray[Any]:
     """Parse numbers that are separated by white space."""
     if not text or text.isspace():

@@ -14,32 +14,21 @@ import numpy.typing as npt
 
 from ...runtime.errors import InputError
 from ...runtime.parallel import Array, Indices
-from ..contents import Block, Contents, by_tag, check_size, choose_tags, logger
-from ..shapes import SUPPORTED
+from ..contents import Contents, check_size, logger
+from ..shapes import CORNERS, SUPPORTED, XDMF
+from .arrays import Part, grouped
 from .hdf5 import open_hdf5
 from .records import leading_run
 from .text import numbers, parse_xml
 
-# The code of each element in a mixed topology, its shape, its size and its names.
-_ELEMENTS = {
-    1: ("point", 1, ["polyvertex"]),
-    2: ("interval", 2, ["polyline"]),
-    34: ("interval", 3, ["edge_3"]),
-    4: ("triangle", 3, ["triangle"]),
-    36: ("triangle", 6, ["triangle_6", "tri_6"]),
-    5: ("quadrilateral", 4, ["quadrilateral"]),
-    37: ("quadrilateral", 8, ["quadrilateral_8", "quad_8"]),
-    35: ("quadrilateral", 9, ["quadrilateral_9", "quad_9"]),
-    6: ("tetrahedron", 4, ["tetrahedron"]),
-    38: ("tetrahedron", 10, ["tetrahedron_10", "tet_10"]),
-    9: ("hexahedron", 8, ["hexahedron"]),
-    48: ("hexahedron", 20, ["hexahedron_20", "hex_20"]),
-    50: ("hexahedron", 27, ["hexahedron_27", "hex_27"]),
+_NAMES = {"polyvertex": XDMF[1], "polyline": XDMF[2], "edge_3": XDMF[34]} | {
+    shape if size == CORNERS[shape] else f"{name}_{size}": (shape, size)
+    for shape, size in XDMF.values()
+    for name in (shape, shape[: 4 if shape == "quadrilateral" else 3])
 }
-_BY_NAME = {name: (shape, size) for shape, size, names in _ELEMENTS.values() for name in names}
 
 
-def read(path: Path) -> Contents:
+def read(path: Path, wanted: str | None) -> Contents:
     """Parse an XDMF file. The first grid of the highest dimension is the mesh; others add tags."""
     root = parse_xml(path)
     if root.tag != "Xdmf":
@@ -53,20 +42,23 @@ def read(path: Path) -> Contents:
         elif len(pieces) > 1 and all(_owns_geometry(piece) for piece in pieces):
             raise InputError("it holds a mesh in several pieces. Merge them into one grid")
         if grid not in seen and grid.find("Topology") is not None:
-            grids.append((grid.get("Name", ""), _grid(source, grid)))
+            grids.append((grid.get("Name", ""), _grid(source, grid, wanted)))
     if not grids:
         raise InputError("it has no grid with a topology")
+    # The chosen array displaces those of other grids, in its own dimensions.
+    taken = {b.dimension for _, grid in grids if wanted in grid.arrays for b in grid.blocks}
+    for block in (b for _, grid in grids if wanted not in grid.arrays for b in grid.blocks):
+        if block.dimension in taken:
+            block.groups = {}
 
     def rank(grid: Contents) -> tuple[bool, int]:
         return len(grid.points) > 0, max((block.dimension for block in grid.blocks), default=0)
 
     mesh = max((grid for _, grid in grids), key=rank)
     for name, tags in grids:
-        if tags is mesh:
-            continue
-        if _numbers(tags) & _numbers(mesh):
+        if tags is not mesh and _numbers(tags) & _numbers(mesh):
             logger.warning("The tags of grid %r are ignored: their numbers are in use.", name)
-        else:
+        elif tags is not mesh:
             mesh.overlay(tags)
     return mesh
 
@@ -122,29 +114,18 @@ class _Source:
 
 def _check_count(found: int, shape: tuple[int, ...], noun: str) -> None:
     if found != math.prod(shape):
-        raise InputError(
-            f"it is cut off or damaged: it declares {math.prod(shape)} values for its {noun}, "
-            f"but has {found}"
-        )
+        raise InputError(f"it declares {math.prod(shape)} values for its {noun}, but has {found}")
 
 
-def _grid(source: _Source, grid: Element) -> Contents:
+def _grid(source: _Source, grid: Element, wanted: str | None) -> Contents:
     points = _points(source, grid) if _owns_geometry(grid) else np.empty((0, 3))
     parts = _topology(source, grid.findall("Topology")[0])
-    count = sum(len(rows) for _, _, rows in parts)
     arrays = {
         attribute.get("Name", ""): source.array(attribute.find("DataItem"), "cells")
         for attribute in grid.findall("Attribute")
         if attribute.get("Center", "").lower() == "cell"
     }
-    chosen = choose_tags(arrays)
-    if chosen is not None and len(arrays[chosen]) != count:
-        raise InputError(f"it has {count} elements, but {len(arrays[chosen])} tags in {chosen!r}")
-    blocks = [
-        Block.listed("vtk", shape, nodes, {} if chosen is None else by_tag(arrays[chosen][rows]))
-        for shape, nodes, rows in parts
-    ]
-    return Contents(points, blocks)
+    return grouped(points, parts, arrays, wanted)
 
 
 def _points(source: _Source, grid: Element) -> Array:
@@ -159,10 +140,9 @@ def _points(source: _Source, grid: Element) -> Array:
     return arrays[0].reshape(-1, width).astype(np.float64)
 
 
-def _topology(source: _Source, topology: Element) -> list[tuple[str, Indices, Indices]]:
-    """For each kind of element: its shape, its nodes, and its rows in the cell data."""
+def _topology(source: _Source, topology: Element) -> list[Part]:
     name = topology.get("TopologyType", topology.get("Type", ""))
-    if name.lower() not in (*_BY_NAME, "mixed"):
+    if name.lower() not in (*_NAMES, "mixed"):
         raise InputError(f"it has elements of XDMF type {name}, but {SUPPORTED}")
     declared = int(topology.get("NumberOfElements", "0"))
     check_size(cells=declared)
@@ -170,7 +150,7 @@ def _topology(source: _Source, topology: Element) -> list[tuple[str, Indices, In
     if name.lower() == "mixed":
         parts = _mixed(values.ravel())
     else:
-        shape, size = _BY_NAME[name.lower()]
+        shape, size = _NAMES[name.lower()]
         nodes = values if values.ndim == 2 and values.shape[1] > 1 else values.reshape(-1, size)
         parts = [(shape, nodes, np.arange(len(nodes)))]
     found = sum(len(rows) for _, _, rows in parts)
@@ -180,19 +160,19 @@ def _topology(source: _Source, topology: Element) -> list[tuple[str, Indices, In
     return [(shape, nodes - base, rows) for shape, nodes, rows in parts]
 
 
-def _mixed(values: Indices) -> list[tuple[str, Indices, Indices]]:
+def _mixed(values: Indices) -> list[Part]:
     nodes, rows = defaultdict(list), defaultdict(list)
     count = 0
     while len(values):
         code = int(values[0])
-        if code not in _ELEMENTS:
+        if code not in XDMF:
             raise InputError(f"it has elements of XDMF type {code}, but {SUPPORTED}")
         # Points and lines give their number of nodes after their code.
-        size, heading = _ELEMENTS[code][1], 2 if code <= 2 else 1
+        size, heading = XDMF[code][1], 2 if code <= 2 else 1
         run = leading_run(values, heading + size, list(range(heading)))
         if not len(run) or (heading == 2 and run[0, 1] != size):
             raise InputError("its mixed topology is cut off, or has a line of several segments")
         nodes[code].append(run[:, heading:])
         rows[code].append(np.arange(count, count + len(run)))
         values, count = values[run.size :], count + len(run)
-    return [(_ELEMENTS[c][0], np.concatenate(nodes[c]), np.concatenate(rows[c])) for c in nodes]
+    return [(XDMF[c][0], np.concatenate(nodes[c]), np.concatenate(rows[c])) for c in nodes]
