@@ -167,6 +167,8 @@ HEX27 = np.array(NODES["hexahedron27"])[
         ("HEX8", CUBE, 8, 2, 2),
         ("HEX20", HEX27[:20], 8, 4, 0),
         ("HEX27", HEX27, 8, 2, 2),
+        ("HEX20", NODES["hexahedron20"], 8, 4, 0),
+        ("HEX27", NODES["hexahedron27"], 8, 2, 2),
     ],
 )
 def test_exodus(comm, folder, storage, kind, points, measure, side, x):

@@ -212,3 +212,11 @@ def test_choosing_among_xdmf_grids(comm, folder):
     path = write_text(comm, folder / "two.xdmf", text)
     assert volume(read_mesh(path, comm), 1) == pytest.approx(0.5)
     assert volume(read_mesh(path, comm, group_array="floors"), 1) == pytest.approx(1.5)
+
+
+def test_tabs_between_the_counts_need_no_vtk(comm, folder, without_vtk):
+    def edit(data):
+        return re.sub(rb"CELLS (\d+) ", rb"CELLS\t\1\t", data)
+
+    domain = round_trip(comm, folder / "text-4.vtk", box("triangle"), edit)
+    assert volume(domain) == pytest.approx(2)

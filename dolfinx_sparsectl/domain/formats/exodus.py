@@ -8,7 +8,9 @@ from unittest.mock import patch
 import meshio
 import numpy as np
 
+from ...runtime.parallel import Array
 from ..contents import Block, Contents, check_size, side_group
+from ..shapes import entities
 from .text import decode
 from .through_meshio import parse, shape_of
 
@@ -33,7 +35,7 @@ def read(path: Path) -> Contents:
         arrays = {key: v[:] for key, v in file.variables.items() if not key.startswith("vals_")}
     with patch.dict(meshio.exodus._exodus.exodus_to_meshio_type, _TYPES):
         mesh = parse(meshio.exodus.read, data)
-    blocks = [Block.listed("exodus", shape_of(b), np.asarray(b.data), {}) for b in mesh.cells]
+    blocks = [_block(mesh.points, cells) for cells in mesh.cells]
     contents = Contents(np.asarray(mesh.points, dtype=np.float64), list(blocks))
     for block, (_, number, name) in zip(blocks, _sets(arrays, "eb", "connect"), strict=True):
         block.groups[number] = np.arange(len(block.nodes))
@@ -51,6 +53,17 @@ def read(path: Path) -> Contents:
     for index, number, name in _sets(arrays, "ns", "node_ns"):
         contents.node_sets[name or f"nodeset {number}"] = arrays[f"node_ns{index}"] - 1
     return contents
+
+
+def _block(points: Array, cells: meshio.CellBlock) -> Block:
+    """Take the order of nodes that bends the edges least: meshio and VTK write their own."""
+
+    def bend(block: Block) -> float:
+        x = points[block.nodes]
+        return np.abs(x[:, entities("hexahedron", 1)].mean(axis=2) - x[:, 8:20]).sum()
+
+    options = [Block.listed(order, shape_of(cells), cells.data, {}) for order in ("exodus", "vtk")]
+    return min(options, key=bend) if cells.data.shape[1] >= 20 else options[0]
 
 
 def _sets(arrays: dict[str, Any], kind: str, members: str) -> Iterator[tuple[int, int, str]]:

@@ -20,7 +20,7 @@ from .through_meshio import convert, parse
 _HEADER = re.compile(
     rb"\s*# vtk DataFile Version[ \t]+([\d.]+)(?:[^\r\n]*(?:\r\n?|\n)){2}\s*(ASCII|BINARY)", re.I
 )
-_COUNT = re.compile(rb"\n[ \t]*(POINTS|CELLS|POLYGONS|CELL_TYPES|CELL_DATA) +(\d+) *(\d*)", re.I)
+_COUNT = re.compile(rb"(?im)^[ \t]*(POINTS|CELLS|POLYGONS|CELL_TYPES|CELL_DATA)\s+(\d+)[ \t]*(\d*)")
 _DIMENSIONS = re.compile(rb"\n[ \t]*DIMENSIONS\s+(\d+)\s+(\d+)\s+(\d+)", re.I)
 
 
@@ -92,14 +92,11 @@ def _read(data: bytes, wanted: str | None, by_meshio: Callable[[], meshio.Mesh])
     raise InputError(". ".join(dict.fromkeys(causes)))
 
 
-def _checked(mesh: meshio.Mesh, declared: int, has_old_hexahedra: bool) -> meshio.Mesh:
+def _checked(mesh: meshio.Mesh, declared: int, is_old: bool) -> meshio.Mesh:
+    """Check that no cell was dropped, and update the order of nodes in older hexahedra."""
     if (found := sum(map(len, mesh.cells))) != declared:
         raise InputError(f"only {found} of its {declared} cells can be read")
     for block in mesh.cells:
-        if (
-            has_old_hexahedra
-            and block.type == "VTK_LAGRANGE_HEXAHEDRON"
-            and block.data.shape[1] > 8
-        ):
+        if is_old and block.type == "VTK_LAGRANGE_HEXAHEDRON" and block.data.shape[1] > 8:
             block.data[:, [18, 19]] = block.data[:, [19, 18]]
     return mesh
