@@ -22,10 +22,10 @@ endif
 LAUNCH = MPIEXEC="$(MPIEXEC)" bash .ci/mpiexec.sh
 
 .NOTPARALLEL:
-.PHONY: help env demo test test-0.9 lint bench figures lock image images image-demo image-test
+.PHONY: help env demo test test-complex test-0.9 lint bench figures lock image images image-demo image-test
 
 help: ## List the targets
-	@awk -F ':.*## ' '/^[a-z0-9.-]+:.*## / { printf "make %-11s %s\n", $$1, $$2 }' Makefile
+	@awk -F ':.*## ' '/^[a-z0-9.-]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' Makefile
 
 env: $(call STAMPS,env) ## Build .venv with the pinned wheel stack
 	@:
@@ -35,6 +35,10 @@ demo: env ## Place actuators for the Helmholtz problem, on 2 ranks
 
 test: env ## Run the tests on 1 and on 3 ranks
 	@MPIEXEC="$(MPIEXEC)" bash .ci/test.sh "$(INTERPRETER)" "$(or $(RANKS),1 3)" $(ARGS)
+
+test-complex: .venv-complex/.done ## Repeat the tests on the wheel with complex scalars
+	@PATH="$(CURDIR)/.venv-complex/bin:$$PATH" MPIEXEC="$(MPIEXEC)" \
+		bash .ci/test.sh .venv-complex/bin/python "$(or $(RANKS),1 3)" $(ARGS)
 
 test-0.9: ## Repeat the tests on Debian's DOLFINx 0.9, in a chroot (needs root and mmdebstrap)
 	@bash docker/chroot.sh make test
@@ -70,6 +74,13 @@ image-demo image-test:
 	@bash .ci/venv.sh create
 	@bash .ci/venv.sh install --require-hashes --only-binary :all: -r docker/requirements.lock
 	@bash .ci/venv.sh install --no-index --no-build-isolation -e ".[binary,test]"
+	@touch $@
+
+.venv-complex/.done: export VENV = .venv-complex
+.venv-complex/.done: pyproject.toml .ci/complex.lock
+	@bash .ci/venv.sh create
+	@bash .ci/venv.sh install --require-hashes --only-binary :all: -r .ci/complex.lock
+	@bash .ci/venv.sh install --no-index --no-build-isolation -e ".[complex]"
 	@touch $@
 
 .venv/.done-lint: .venv/.done-env .ci/lint.lock

@@ -1,8 +1,9 @@
 #!/usr/bin/env bash
-# Look after .venv for the Makefile. An existing .venv is added to, never deleted.
+# Look after .venv, or VENV, for the Makefile. An existing one is added to, never deleted.
 #   venv.sh create            check the machine, find a Python and make .venv if there is none
 #   venv.sh install ARGS...   pip install ARGS..., repairing what an interrupted run left
 set -euo pipefail
+venv=${VENV:-.venv}
 
 fail() {
     echo "error: $*" >&2
@@ -64,31 +65,31 @@ check_compiler() {
 }
 
 create() {
-    local python=.venv/bin/python
+    local python=$venv/bin/python
     check_machine
     if [[ -e $python || -L $python ]]; then
-        is_recent $python || fail ".venv has no working Python 3.12 or later: remove it and try again"
+        is_recent $python || fail "$venv has no working Python 3.12 or later: remove it and try again"
         check_compiler $python
         $python -m pip --version >/dev/null 2>&1 && return
-        $python -m ensurepip >/dev/null 2>&1 || fail ".venv has no pip: remove it and try again"
+        $python -m ensurepip >/dev/null 2>&1 || fail "$venv has no pip: remove it and try again"
     else
         python=$(find_python)
         check_compiler "$python"
         "$python" -c 'import ensurepip' 2>/dev/null ||
             fail "$python cannot make environments: apt-get install python3-venv"
-        echo "Creating .venv with $python"
-        "$python" -m venv .venv
+        echo "Creating $venv with $python"
+        "$python" -m venv "$venv"
     fi
 }
 
 # pip takes a half-written package for an installed one, but writes INSTALLER after its files.
 install() {
     local info
-    for info in .venv/lib/python*/site-packages/*.dist-info; do
+    for info in "$venv"/lib/python*/site-packages/*.dist-info; do
         [[ -f $info/INSTALLER ]] || rm -rf "$info"
     done
     echo "pip install $*"
-    .venv/bin/python -m pip install --quiet --disable-pip-version-check "$@"
+    "$venv"/bin/python -m pip install --quiet --disable-pip-version-check "$@"
 }
 
 "$@"

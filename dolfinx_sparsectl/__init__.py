@@ -30,6 +30,7 @@ from .runtime.errors import ConvergenceWarning, InputError, SolverError
 from .runtime.threads import limit_blas_threads as _limit_blas_threads
 from .solvers.projected import ProjectedNIRLS
 from .solvers.reweighting import IRLS, NIRLS
+from .uncertainty.dirichlet import DirichletField, RandomDirichlet
 from .uncertainty.elliptic import EllipticField
 from .uncertainty.loads import RandomLoads
 from .uncertainty.matern import MaternField
@@ -42,12 +43,14 @@ __all__ = [
     "ControlLaw",
     "ControlProblem",
     "ConvergenceWarning",
+    "DirichletField",
     "Domain",
     "EllipticField",
     "InputError",
     "Lanczos",
     "MaternField",
     "ProjectedNIRLS",
+    "RandomDirichlet",
     "RandomLoads",
     "Randomized",
     "ReducedModel",

@@ -7,8 +7,10 @@ and Constants, so that the cases share most of their compiled forms.
 
 from mpi4py import MPI
 
+import dolfinx
 import independent
 import numpy as np
+import pytest
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
@@ -20,10 +22,17 @@ MEAN = np.array([0.7, -0.4, 0.2])
 REALISATION = np.array([-0.6, 1.1, 0.9])
 # The error of a control goes with the root of the gap, which round-off keeps above 1e-15.
 FIELDS = 1e-5
+COMPLEX = dolfinx.default_scalar_type is np.complex128
+needs_complex = pytest.mark.skipif(not COMPLEX, reason="needs a complex build")
+needs_real = pytest.mark.skipif(COMPLEX, reason="needs a real build")
 
 
 def square(comm, n=8, **options):
     return dmesh.create_unit_square(comm, n, n, **options)
+
+
+def constant(mesh, value):
+    return fem.Constant(mesh, np.asarray(value, dtype=dolfinx.default_scalar_type))
 
 
 def function(space, values):
@@ -49,7 +58,8 @@ def between(axis, low, high):
 
 
 def space_of(arguments):
-    return arguments["a"].arguments()[0].ufl_function_space()
+    """The state space, or its first block."""
+    return min(arguments["a"].arguments(), key=lambda v: v.part() or 0).ufl_function_space()
 
 
 def load(space, values):
@@ -77,16 +87,18 @@ def wave(x):
 
 def clamp(space, marker):
     zero = np.zeros(space.value_shape) if len(space.value_shape) else 0.0
-    return fem.dirichletbc(zero, fem.locate_dofs_geometrical(space, marker), space)
+    return fem.dirichletbc(
+        constant(space.mesh, zero), fem.locate_dofs_geometrical(space, marker), space
+    )
 
 
 def diffusion(mesh, *, degree=1, shift=0.0, **changes):
     """`−Δy − shift y`, held at zero where x = 0. `shift` may be a Constant."""
     space = fem.functionspace(mesh, ("Lagrange", degree))
     y, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-    shift = shift if isinstance(shift, fem.Constant) else fem.Constant(mesh, float(shift))
+    shift = shift if isinstance(shift, fem.Constant) else constant(mesh, shift)
     return {
-        "a": (ufl.inner(ufl.grad(y), ufl.grad(v)) - shift * y * v) * ufl.dx,
+        "a": (ufl.inner(ufl.grad(y), ufl.grad(v)) - shift * ufl.inner(y, v)) * ufl.dx,
         "bcs": [clamp(space, at(0, 0))],
         "target": wave,
         "uncertainty": [bumps(space)],
@@ -102,7 +114,7 @@ def damped_helmholtz(mesh, wavenumber=4.0, damping=3.0):
     """`−Δy − (κ² − i damping) y`, for the real and the imaginary part of y."""
     space = fem.functionspace(mesh, ("Lagrange", 1, (2,)))
     y, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-    factor = fem.Constant(mesh, [[-(wavenumber**2), -damping], [damping, -(wavenumber**2)]])
+    factor = constant(mesh, [[-(wavenumber**2), -damping], [damping, -(wavenumber**2)]])
     return {
         "a": (ufl.inner(ufl.grad(y), ufl.grad(v)) + ufl.inner(factor * y, v)) * ufl.dx,
         "bcs": [clamp(space, at(0, 0))],
@@ -115,6 +127,8 @@ def damped_helmholtz(mesh, wavenumber=4.0, damping=3.0):
 def source(record, mesh=None):
     if isinstance(record, independent.Loads):
         return sc.RandomLoads(record.forms, covariance=record.covariance, mean=record.mean)
+    if isinstance(record, independent.Values):
+        return sc.RandomDirichlet(record.shapes, covariance=record.covariance, mean=record.mean)
     if isinstance(record, independent.Field):
         return sc.EllipticField(mesh, **vars(record))
     return record

@@ -18,6 +18,11 @@ from dolfinx import fem
 from dolfinx.fem import petsc as fem_petsc
 
 
+def real_if_so(values):
+    """On a complex build, real data have a complex type."""
+    return values if np.any(values.imag) else values.real
+
+
 def _order(points):
     grid = np.rint(points / abs(points).max() * 2.0**24 + 0.123)
     return np.lexsort(grid.T)
@@ -35,7 +40,7 @@ def gather(*functions):
     values = np.hstack([function.x.array.reshape(-1, width)[:count] for function in functions])
     parts = space.mesh.comm.allgather((space.tabulate_dof_coordinates()[:count], values))
     points, values = map(np.concatenate, zip(*parts, strict=True))
-    return values[_order(points)]
+    return real_if_so(values[_order(points)])
 
 
 def _integral(integrand, measure):
@@ -47,11 +52,11 @@ def _matrix(form):
     matrix.assemble()
     dense = scipy.sparse.csr_array(matrix.getValuesCSR()[::-1], shape=matrix.size).toarray()
     matrix.destroy()
-    return dense
+    return real_if_so(dense)
 
 
 def _vector(form):
-    return fem.assemble_vector(fem.form(form)).array.copy()
+    return real_if_so(fem.assemble_vector(fem.form(form)).array.copy())
 
 
 def _mass(trial_space, test_space, measure):
@@ -59,9 +64,14 @@ def _mass(trial_space, test_space, measure):
     return _matrix(_integral(product, measure))
 
 
-def _weights(space, measure):
+def _inverse(matrix):
+    """With LAPACK's own equilibration and refinement, since the fields' units may differ widely."""
+    return scipy.linalg.lapack.dgesvx(matrix, np.eye(len(matrix)), fact="E")[7]
+
+
+def _weights(space, measure, weight=1):
     test = ufl.TestFunction(space)
-    integrals = _vector(_integral(test[0] if test.ufl_shape else test, measure))
+    integrals = _vector(_integral(weight * ufl.conj(test[0] if test.ufl_shape else test), measure))
     integrals = integrals[:: space.dofmap.index_map_bs]
     return np.where(integrals > 1e-12 * integrals.max(), integrals, 0)
 
@@ -70,7 +80,7 @@ def _at_nodes(value, space):
     """A number, tuple, callable or Function in `space`, with a row for each node."""
     points, width = space.tabulate_dof_coordinates(), space.dofmap.index_map_bs
     if isinstance(value, fem.Function):
-        return value.x.array.reshape(-1, width)
+        return value.x.array.real.reshape(-1, width)
     values = np.reshape(value(points.T), (width, -1)).T if callable(value) else value
     return np.broadcast_to(np.asarray(values, dtype=float), (len(points), width))
 
@@ -91,6 +101,28 @@ class Loads:
             np.zeros(size) if self.mean is None else np.asarray(self.mean),
             np.eye(size) if self.covariance is None else np.asarray(self.covariance),
         )
+
+
+@dataclass
+class Values:
+    """The Dirichlet values `Σ m_i shapes[i]`."""
+
+    shapes: list
+    covariance: Any
+    mean: Any
+
+    def moments(self, space):
+        """A state with the values of each shape, and the mean and the covariance of m."""
+        states = np.zeros((len(self.shapes), len(fem.Function(space).x.array)))
+        for shape, state in zip(self.shapes, states, strict=True):
+            _set(shape, state)
+        return states.T, np.asarray(self.mean), np.asarray(self.covariance)
+
+
+def _set(bc, array):
+    values = array.astype(np.asarray(bc.g.value if hasattr(bc.g, "value") else bc.g.x.array).dtype)
+    bc.set(values)
+    array[:] = values.real
 
 
 @dataclass
@@ -137,42 +169,69 @@ class Problem:
         control=ufl.dx,
         observe=ufl.dx,
         control_element=("Lagrange", 1),
+        acts_on=None,
+        track=None,
+        weight=1,
+        nullspace=(),
     ):
         self.alpha, self.space = alpha, a.arguments()[0].ufl_function_space()
         space, mesh = self.space, self.space.mesh
         assert mesh.comm.size == 1
-        self.control_space = fem.functionspace(mesh, (*control_element, tuple(space.value_shape)))
-        self.weights = _weights(self.control_space, control)
+        y, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        acts_on, track = v if acts_on is None else acts_on, y if track is None else track
+        self.control_space = fem.functionspace(mesh, (*control_element, acts_on.ufl_shape))
+        self.weights = _weights(self.control_space, control, weight)
 
         operator = _matrix(a)
         size = len(operator)
         lifted, free = np.zeros(size), np.ones(size, dtype=bool)
         for bc in bcs:
-            bc.set(lifted)
+            _set(bc, lifted)
+        shapes = [bc for source in uncertainty for bc in getattr(source, "shapes", ())]
+        for bc in (*bcs, *shapes):
             free[bc.dof_indices()[0]] = False
-        inverse = np.zeros((size, size))
-        inverse[np.ix_(free, free)] = np.linalg.inv(operator[np.ix_(free, free)])
+        # One Lagrange multiplier for each member of the null space.
+        border = np.reshape([_vector(ufl.inner(n, v) * ufl.dx) for n in nullspace], (-1, size))
+        corner = np.zeros((len(border), len(border)))
+        system = np.block(
+            [[operator[np.ix_(free, free)], border[:, free].T], [border[:, free], corner]]
+        )
+        solved, inverse = _inverse(system)[: free.sum()], np.zeros((size, size))
+        inverse[np.ix_(free, free)] = solved[:, : free.sum()]
+        lifting = np.eye(size) - inverse @ operator
+        lifting[free] -= solved[:, free.sum() :] @ border
 
         moments = [source.moments(space) for source in uncertainty]
-        loads, means, covariances = zip(
+        moments = [
+            ((lifting if isinstance(source, Values) else inverse) @ matrix, *rest)
+            for source, (matrix, *rest) in zip(uncertainty, moments, strict=True)
+        ]
+        effects, means, covariances = zip(
             (np.zeros((size, 0)), np.zeros(0), np.zeros((0, 0))), *moments, strict=True
         )
-        loads, self.mean = np.hstack(loads), np.concatenate(means)
+        effects, self.mean = np.hstack(effects), np.concatenate(means)
         values, vectors = np.linalg.eigh(scipy.linalg.block_diag(*covariances))
         kept = values > 1e-13 * values.max(initial=0)
         self.whiten = (vectors[:, kept] / np.sqrt(values[kept])).T
-        certain = (0 if L is None else _vector(L)) + loads @ self.mean - operator @ lifted
-        random = loads @ vectors[:, kept] * np.sqrt(values[kept])
-        self.free_states = np.column_stack([lifted + inverse @ certain, inverse @ random])
-        self.response = inverse @ _mass(self.control_space, space, control)
+        certain = (
+            lifting @ lifted + effects @ self.mean + (0 if L is None else inverse @ _vector(L))
+        )
+        random = effects @ vectors[:, kept] * np.sqrt(values[kept])
+        self.free_states = np.column_stack([certain, random])
+        load = weight * ufl.inner(ufl.TrialFunction(self.control_space), acts_on)
+        self.response = inverse @ _matrix(_integral(load, control))
 
-        self.mass = _mass(space, space, observe)
+        tested = ufl.replace(track, {y: v})
+        self.mass = _matrix(_integral(weight * ufl.inner(track, tested), observe))
         if isinstance(target, ufl.core.expr.Expr):
-            self.moment = _vector(_integral(ufl.inner(target, ufl.TestFunction(space)), observe))
-            square = _integral(ufl.inner(target, target), observe(domain=mesh))
-            self.square = fem.assemble_scalar(fem.form(square))
+            self.moment = _vector(_integral(weight * ufl.inner(target, tested), observe))
+            square = _integral(weight * ufl.inner(target, target), observe(domain=mesh))
+            self.square = fem.assemble_scalar(fem.form(square)).real
         else:
-            nodal = _at_nodes(target, space).ravel()
+            nodal = (
+                _at_nodes(target, space).ravel() if track is y and target != 0 else np.zeros(size)
+            )
+            assert track is y or target == 0
             self.moment, self.square = self.mass @ nodal, nodal @ self.mass @ nodal
 
     def states(self, controls):
@@ -311,7 +370,7 @@ def solve(problems, beta, *, weights=None, bounds=None, support=None, tol=1e-16)
 
     def sort(columns, space):
         table = columns.reshape(-1, space.dofmap.index_map_bs, columns.shape[1])
-        return None if space.ufl_element().is_mixed else table[order(space)]
+        return table[order(space)] if space.ufl_element().family_name == "P" else None
 
     uncontrolled, slope = tracking(0 * z)
     roots = np.sqrt(np.where(w > 0, w, np.inf))

@@ -69,8 +69,8 @@ def advection(comm):
     arguments = poisson(comm)
     space = cases.space_of(arguments)
     y, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-    wind = fem.Constant(space.mesh, (6.0, -2.0))
-    return arguments | {"a": arguments["a"] + ufl.dot(wind, ufl.grad(y)) * v * ufl.dx}
+    wind = cases.constant(space.mesh, (6.0, -2.0))
+    return arguments | {"a": arguments["a"] + ufl.inner(ufl.dot(wind, ufl.grad(y)), v) * ufl.dx}
 
 
 def dirichlet_values(comm):
@@ -115,7 +115,7 @@ def number_target(comm):
 
 def constant_target(comm):
     mesh = cases.square(comm)
-    return diffusion(mesh, target=fem.Constant(mesh, 0.3))
+    return diffusion(mesh, target=cases.constant(mesh, 0.3))
 
 
 def function_target(comm):
@@ -187,7 +187,8 @@ def robin(comm):
     edge = measure(mesh, "ds", at(0, 0))
     conductivity = cases.function(space, lambda x: 1 + 3 * x[0] * x[1])
     return {
-        "a": conductivity * ufl.inner(ufl.grad(y), ufl.grad(v)) * ufl.dx + 2 * y * v * edge,
+        "a": conductivity * ufl.inner(ufl.grad(y), ufl.grad(v)) * ufl.dx
+        + 2 * ufl.inner(y, v) * edge,
         "L": cases.load(space, lambda x: x[0] - 0.5),
         "target": cases.wave,
         "uncertainty": [independent.Field(edge, 2, power=1, shift=9, mean=lambda x: x[1] - 0.3)],
@@ -205,10 +206,11 @@ def test_a_mixed_space(comm):
         parts = [basix.ufl.element("Lagrange", "triangle", degree) for degree in (2, 1)]
         space = fem.functionspace(mesh, basix.ufl.mixed_element(parts))
         y, v = ufl.TrialFunction(space), ufl.TestFunction(space)
+        turned, x = ufl.as_vector([-y[1], y[0]]), ufl.SpatialCoordinate(mesh)
         return {
-            "a": (ufl.inner(ufl.grad(y), ufl.grad(v)) + y[0] * v[1] - y[1] * v[0]) * ufl.dx,
-            "target": fem.Constant(mesh, (0.2, -0.1)),
-            "uncertainty": [independent.Loads([ufl.SpatialCoordinate(mesh)[0] * v[1] * ufl.ds])],
+            "a": (ufl.inner(ufl.grad(y), ufl.grad(v)) + ufl.inner(turned, v)) * ufl.dx,
+            "target": cases.constant(mesh, (0.2, -0.1)),
+            "uncertainty": [independent.Loads([ufl.inner(x[0], v[1]) * ufl.ds])],
             "alpha": 1e-3,
         }
 
@@ -342,15 +344,20 @@ def test_sampling_with_plain_dolfinx_reproduces_the_objective(comm):
         v = ufl.TestFunction(space)
         force, misfit = fem.Function(space), fem.Function(space)
         operator = fem.assemble_matrix(fem.form(arguments["a"]), arguments["bcs"]).to_dense()
-        right_side, tracking = fem.form(force * v * ufl.dx), fem.form(misfit**2 / 2 * ufl.dx)
+        right_side, tracking = (
+            fem.form(ufl.inner(force, v) * ufl.dx),
+            fem.form(misfit**2 / 2 * ufl.dx),
+        )
         order, costs = independent.order(space), []
         for load, control in zip(loads.T, controls.T, strict=True):
             force.x.array[order] = load + control
             vector = fem.assemble_vector(right_side).array
             arguments["bcs"][0].set(vector)
             misfit.x.array[:] = np.linalg.solve(operator, vector) - 0.05
-            costs.append(fem.assemble_scalar(tracking))
-        return np.array(costs), fem.assemble_vector(fem.form(v * ufl.dx)).array[order]
+            costs.append(fem.assemble_scalar(tracking).real)
+        return np.array(costs), fem.assemble_vector(fem.form(ufl.conj(v) * ufl.dx)).array[
+            order
+        ].real
 
     tracking, weights = cases.on_first_rank(comm, simulate)
     rms = np.sqrt(np.mean(controls**2, axis=1))

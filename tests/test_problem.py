@@ -106,8 +106,8 @@ def test_data_that_is_not_finite_on_one_rank(arguments, space, place, value):
         ((1.0, 2.0), "shape"),
         (lambda x: x, "wrong size"),
         (ufl.as_vector([1, 2]), "shape"),
-        (1j, "real numbers"),
-        (lambda x: 1j * x[0], "real numbers"),
+        pytest.param(1j, "real numbers", marks=cases.needs_real),
+        pytest.param(lambda x: 1j * x[0], "real numbers", marks=cases.needs_real),
         ("21", "real numbers"),
         (None, "real numbers"),
     ],
@@ -200,9 +200,9 @@ def test_interior_facets_need_a_continuous_control_and_state(arguments, space):
             sc.ControlProblem(a, alpha=1, **{name: ufl.dS})
 
 
-@pytest.mark.parametrize("scalar", [np.complex128, np.float32])
+@pytest.mark.parametrize("scalar", [np.complex64, np.float32])
 def test_other_builds_of_petsc(arguments, monkeypatch, scalar):
-    monkeypatch.setattr("dolfinx_sparsectl.problem.control_problem.PETSc.ScalarType", scalar)
+    monkeypatch.setattr("dolfinx_sparsectl.problem.arguments.PETSc.ScalarType", scalar)
     monkeypatch.setattr(dolfinx, "default_scalar_type", scalar)
     with pytest.raises(ValueError, match=f"{np.dtype(scalar)} scalars"):
         sc.ControlProblem(arguments["a"], alpha=1)

@@ -7,10 +7,12 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.errors import SingularOperatorError, SolverError
-from ..runtime.parallel import Array, collective, largest, sum_arrays, total
+from ..runtime.parallel import Array, Indices, collective, largest, sum_arrays, total
+from .equilibration import by_field, equilibrate
 from .ksp import check_converged, is_plain_mumps, set_up, solve_block, solve_block_transposed
 from .replication import on_whole_columns, replicate, replication_pays
-from .sparse import SparseMatrix, local_rows
+from .scalars import Scalars, for_petsc, from_petsc
+from .sparse import SparseMatrix
 from .state import Options
 
 # Columns per solve and rank: enough for level-3 BLAS, few enough to bound the workspace.
@@ -22,41 +24,71 @@ _HARMLESS = 1e7
 # What the certificate needs of a solve, as a relative residual or else as a backward error.
 _RESIDUAL, _BACKWARD_ERROR = 1e-10, 1e-14
 _MOST_REFINEMENTS = 40
+# Scales that differ by less are not worth a pass over every block.
+_LIKE_UNITS = 100
 
 
 class Inverse:
     """Solves with a square matrix, accurately or not at all.
 
     Args:
-        matrix: The matrix.
+        matrix: The matrix. It may be scaled in place.
         options: For its KSP, and `replicate_factor` to force or forbid a factor on every rank.
         dimension: Of the mesh behind the matrix. It decides the ordering and predicts the fill.
+        fields: The field of each row, counted from zero, for `fieldsplit` and for the units.
 
     Raises:
         SingularOperatorError: With the evidence, for the caller to put into a sentence.
     """
 
-    def __init__(self, matrix: SparseMatrix, options: Options, dimension: int) -> None:
+    def __init__(
+        self, matrix: SparseMatrix, options: Options, dimension: int, fields: Indices | None = None
+    ) -> None:
         self.matrix, self.comm = matrix, matrix.comm
-        self._row_norms = abs(local_rows(matrix.mat)).sum(axis=1)[:, None]
-        if largest(self.comm, self._row_norms == 0):
-            raise SingularOperatorError("its matrix has an empty row")
-        probe = np.random.default_rng(self.comm.rank).uniform(0.5, 1.5, self._row_norms.shape)
-        skew = matrix.apply(probe) - matrix.apply_transpose(probe)
-        self.symmetric = largest(self.comm, abs(skew) / self._row_norms) < 1e-14
-
+        self._fields = np.zeros(matrix.mat.local_size[0], dtype=int) if fields is None else fields
         with options.active() as database:
-            self.direct = database.getString("pc_type", "lu") in ("lu", "cholesky")
+            self._kind = database.getString("pc_type", "lu")
+        self.direct = self._kind in ("lu", "cholesky")
+        probe = np.random.default_rng(self.comm.rank).uniform(0.5, 1.5, (len(self._fields), 1))
+        self._balance(probe)
+        with options.active() as database:
             pays = self.direct and replication_pays(matrix, dimension, self.symmetric)
             self.replicated = self.comm.size > 1 and database.getBool("replicate_factor", pays)
-        self._set_up(options, self._defaults(dimension))
+        defaults = self._defaults(dimension)
+        self._set_up(options, defaults)
         self._refine = not self.direct
-        self._check(probe)
+        # Inner solvers read some of their options only when they first solve.
+        with options.active(defaults):
+            self._check(probe)
+
+    def _balance(self, probe: Array) -> None:
+        """Judge the symmetry, and scale the matrix if its rows are in very different units."""
+        matrix, magnitudes = self.matrix, self.matrix.magnitudes()
+        ones = np.ones(probe.shape)
+        self._row_norms = magnitudes.apply(ones)
+        if largest(self.comm, self._row_norms == 0):
+            raise SingularOperatorError("its matrix has an empty row")
+        left, right = equilibrate(magnitudes)
+        probe = probe * np.sqrt(left) * np.sqrt(right)
+        skew = matrix.apply(probe) - matrix.apply_transpose(probe)
+        self.symmetric = largest(self.comm, abs(skew) / magnitudes.apply(probe)) < 1e-14
+        if not self.direct:
+            # Multigrid rests on constants being nearly in the null space.
+            left, right = (by_field(matrix, scale, self._fields) for scale in (left, right))
+        right = left if self.symmetric else right
+        spread = max(largest(self.comm, s) * largest(self.comm, 1 / s) for s in (left, right))
+        self._scales = (left, right) if spread > _LIKE_UNITS else None
+        if self._scales:
+            matrix.scale(left[:, 0], right[:, 0])
+            self._row_norms = left * magnitudes.apply(right)
+        magnitudes.mat.destroy()
 
     def _defaults(self, dimension: int) -> dict[str, Any]:
         if not self.direct:
+            definite = self.symmetric and not self.matrix.is_complex
+            kind = "fgmres" if self._kind == "fieldsplit" else "cg" if definite else "gmres"
             return {
-                "ksp_type": "cg" if self.symmetric else "gmres",
+                "ksp_type": kind,
                 "ksp_norm_type": "unpreconditioned",
                 "ksp_rtol": _RESIDUAL / 2,
                 "ksp_atol": 0,
@@ -72,26 +104,29 @@ class Inverse:
 
     def _set_up(self, options: Options, defaults: dict[str, Any]) -> None:
         held = replicate(self.matrix) if self.replicated else self.matrix
+        fields = self._fields if self._kind == "fieldsplit" else None
+        if fields is not None and self.replicated:
+            fields = np.concatenate(self.comm.allgather(fields))
         held.mat.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
         with collective(self.comm):
-            self._ksp = self._adjoint_ksp = set_up(held.mat, options, defaults)
+            self._ksp = self._adjoint_ksp = set_up(held.mat, options, defaults, fields)
             if not self.symmetric and not is_plain_mumps(self._ksp):
                 # Few preconditioners can be applied transposed.
-                self._adjoint_ksp = set_up(held.transposed, options, defaults)
+                self._adjoint_ksp = set_up(held.transposed, options, defaults, fields)
 
     def _check(self, probe: Array) -> None:
         """Estimate the condition number by inverse iteration, and test the factor on the way."""
         scale = np.sqrt(self._row_norms)
         for _ in range(2 if self.direct else 1):
-            loads = scale * probe / np.sqrt(total(self.comm, probe**2))
+            loads = scale * probe / np.sqrt(total(self.comm, abs(probe) ** 2))
             try:
-                solution = self.apply(loads)
+                solution = self._solve_refined(loads, transpose=False)
             except SolverError as error:
                 raise SolverError(
                     f"{error} The operator may be singular, or unsuited to this solver."
                 ) from error
             probe = scale * solution
-            condition = np.sqrt(total(self.comm, probe**2))
+            condition = np.sqrt(total(self.comm, abs(probe) ** 2))
             if not condition < _SINGULAR:
                 raise SingularOperatorError(f"its condition number is about {condition:.0e}")
             if condition < _HARMLESS:
@@ -100,22 +135,26 @@ class Inverse:
 
     def _accurate(self, loads: Array, solution: Array, residual: Array) -> bool:
         parts = (residual, _RESIDUAL * loads, _BACKWARD_ERROR * self._row_norms * solution)
-        squares = sum_arrays(self.comm, [np.einsum("ij,ij->j", p, p) for p in parts])
+        squares = sum_arrays(self.comm, [np.linalg.norm(part, axis=0) ** 2 for part in parts])
         return bool(np.all(squares[0] <= squares[1] + squares[2]))
 
-    def apply(self, block: Array) -> Array:
+    def apply(self, block: Scalars) -> Scalars:
         """Solve with the matrix."""
-        return self._solve(block, transpose=False)
+        if self._scales is None:
+            return self._solve(block, transpose=False)
+        return self._scales[1] * self._solve(self._scales[0] * block, transpose=False)
 
-    def apply_transpose(self, block: Array) -> Array:
-        """Solve with its transpose."""
-        return self._solve(block, transpose=not self.symmetric)
+    def apply_transpose(self, block: Scalars) -> Scalars:
+        """Solve with its transpose, without conjugation."""
+        if self._scales is None:
+            return self._solve(block, not self.symmetric)
+        return self._scales[0] * self._solve(self._scales[1] * block, not self.symmetric)
 
-    def _solve(self, block: Array, transpose: bool) -> Array:
+    def _solve(self, block: Scalars, transpose: bool) -> Scalars:
         width = _BLOCK * (self.comm.size if self.replicated else 1)
         if block.shape[1] <= width:
             return self._solve_refined(block, transpose)
-        solution = np.empty(block.shape, order="F")
+        solution = np.empty(block.shape, complex if self._is_complex(block) else float, "F")
         pieces = -(-block.shape[1] // width)
         for source, target in zip(
             np.array_split(block, pieces, axis=1),
@@ -125,7 +164,7 @@ class Inverse:
             target[:] = self._solve_refined(source, transpose)
         return solution
 
-    def _solve_refined(self, block: Array, transpose: bool) -> Array:
+    def _solve_refined(self, block: Scalars, transpose: bool) -> Scalars:
         """Correct by the true residual, so that no tolerance of the user's spoils the gap."""
         solution = self._solve_once(block, transpose)
         if not self._refine:
@@ -141,10 +180,14 @@ class Inverse:
             f"residual of {_RESIDUAL:g} that the certificate needs. Check its PETSc options."
         )
 
-    def _solve_once(self, block: Array, transpose: bool) -> Array:
+    def _solve_once(self, block: Scalars, transpose: bool) -> Scalars:
         ksp = self._adjoint_ksp if transpose else self._ksp
         shared = transpose and ksp is self._ksp
         solve = partial(solve_block_transposed if shared else solve_block, ksp)
-        solution = on_whole_columns(self.matrix, solve, block) if self.replicated else solve(block)
+        loads = for_petsc(block)
+        solution = on_whole_columns(self.matrix, solve, loads) if self.replicated else solve(loads)
         check_converged(ksp, self.comm)
-        return solution
+        return from_petsc(solution, self._is_complex(block))
+
+    def _is_complex(self, block: Scalars) -> bool:
+        return self.matrix.is_complex or np.iscomplexobj(block)

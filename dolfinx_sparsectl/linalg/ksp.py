@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.errors import SingularOperatorError, SolverError
-from ..runtime.parallel import Array
+from ..runtime.parallel import Array, Indices, largest
 from .sparse import dense_view
 from .state import Options, reason_name
 
@@ -18,8 +18,13 @@ _MUMPS_SINGULAR = (-6, -10)
 _MUMPS_MEMORY = (-5, -7, -13, -19)
 
 
-def set_up(matrix: PETSc.Mat, options: Options, defaults: Mapping[str, Any]) -> PETSc.KSP:
-    """Factorise or precondition `matrix`, giving MUMPS more workspace as long as it asks."""
+def set_up(
+    matrix: PETSc.Mat, options: Options, defaults: Mapping[str, Any], fields: Indices | None = None
+) -> PETSc.KSP:
+    """Factorise or precondition `matrix`, giving MUMPS more workspace as long as it asks.
+
+    `fields` gives the split of each row, for `fieldsplit`.
+    """
     forced: dict[str, int] = {}
     for extra_percent in (100, 400, 2000, 10000):
         ksp = PETSc.KSP().create(matrix.comm)
@@ -28,6 +33,8 @@ def set_up(matrix: PETSc.Mat, options: Options, defaults: Mapping[str, Any]) -> 
         with options.active(defaults, forced):
             try:
                 ksp.setFromOptions()
+                if fields is not None:
+                    _split(ksp, fields)
                 ksp.setUp()
                 ksp.getPC().setUpOnBlocks()
             except PETSc.Error as error:
@@ -44,6 +51,17 @@ def set_up(matrix: PETSc.Mat, options: Options, defaults: Mapping[str, Any]) -> 
             break
         forced = {"mat_mumps_icntl_14": extra_percent}
     raise _factorisation_error(failure, code)
+
+
+def _split(ksp: PETSc.KSP, fields: Indices) -> None:
+    """Name the splits 0, 1, …. With a single field, PETSc splits by component."""
+    count = int(largest(ksp.comm.tompi4py(), fields)) + 1
+    first = ksp.getOperators()[0].getOwnershipRange()[0]
+    for field in range(count if count > 1 else 0):
+        rows = (first + np.flatnonzero(fields == field)).astype(PETSc.IntType)
+        split = PETSc.IS().createGeneral(rows, comm=ksp.comm)
+        ksp.getPC().setFieldSplitIS((str(field), split))
+        split.destroy()
 
 
 def _factorisation_error(failure: int, mumps_code: int) -> Exception:
@@ -78,7 +96,7 @@ def solve_block_transposed(ksp: PETSc.KSP, block: Array) -> Array:
 
 def solve_block(ksp: PETSc.KSP, block: Array) -> Array:
     """Solve for all columns of `block` at once."""
-    solution = np.zeros(block.shape, order="F")
+    solution = np.zeros(block.shape, block.dtype, order="F")
     if block.shape[1]:
         comm, rows = ksp.comm, ksp.getOperators()[0].size[0]
         with (

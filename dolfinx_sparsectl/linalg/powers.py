@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from ..runtime.parallel import Array, largest, total
 from .inverse import Inverse
-from .sparse import SparseMatrix, local_rows
+from .sparse import SparseMatrix
 from .state import Options
 
 # Bounds the entries of the stacked right-hand side on a rank.
@@ -34,11 +34,11 @@ class InversePower:
     def __init__(
         self, matrix: SparseMatrix, exponent: float, options: Options, dimension: int
     ) -> None:
+        comm, rows = matrix.comm, matrix.rows()
         self._inverse = Inverse(matrix, options, dimension)
         self._solves, fraction = int(exponent), exponent % 1
         self._stack = None
         if fraction:
-            comm, rows = matrix.comm, local_rows(matrix.mat)
             highest = largest(comm, abs(rows).sum(axis=1))
             shifts, self._weights = partial_fractions(fraction, self._lowest() / 2, highest)
             # One block-diagonal matrix holds all shifts, and so takes a single factorisation.

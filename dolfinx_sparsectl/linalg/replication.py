@@ -11,10 +11,12 @@ import scipy.sparse as sp
 
 from ..runtime.memory import node_memory
 from ..runtime.parallel import Array, total
-from .sparse import SparseMatrix, local_rows
+from .scalars import COMPLEX_BUILD
+from .sparse import SparseMatrix
 
 # A block seldom has more columns than this, so further ranks would only wait.
 _MOST_RANKS = 16
+_SCALAR = MPI.C_DOUBLE_COMPLEX if COMPLEX_BUILD else MPI.DOUBLE
 
 
 def ranks_on_node(comm: MPI.Comm) -> int:
@@ -33,21 +35,21 @@ def replication_pays(matrix: SparseMatrix, dimension: int, symmetric: bool) -> b
     comm, size = matrix.comm, matrix.mat.size[0]
     entries = total(comm, matrix.mat.getInfo(matrix.mat.InfoType.LOCAL)["nz_used"])
     fill = 0.7 * size ** (1 / 3) if dimension == 3 else 0.5 * math.log2(size + 1)
-    factor_bytes = (12 if symmetric else 24) * entries * fill
+    factor_bytes = (12 if symmetric else 24) * entries * fill * (1 + COMPLEX_BUILD)
     fits = factor_bytes * ranks_on_node(comm) <= node_memory() / 4
     return comm.size <= _MOST_RANKS and comm.allreduce(fits, op=MPI.LAND)
 
 
 def replicate(matrix: SparseMatrix) -> SparseMatrix:
     """A sequential copy of a square matrix on every rank."""
-    whole = sp.vstack(matrix.comm.allgather(local_rows(matrix.mat)), format="csr")
+    whole = sp.vstack(matrix.comm.allgather(matrix.rows()), format="csr")
     return SparseMatrix(MPI.COMM_SELF, whole, whole.shape[1], matrix.mat.block_size)
 
 
 def _submatrix(rows: int, columns: int, offset: int, stride: int) -> MPI.Datatype:
     """A part of a column-major array, so that MPI moves it without a packed copy."""
-    strided = MPI.DOUBLE.Create_vector(columns, rows, stride)
-    shifted = strided.Create_hindexed([1], [8 * offset]).Commit()
+    strided = _SCALAR.Create_vector(columns, rows, stride)
+    shifted = strided.Create_hindexed([1], [_SCALAR.size * offset]).Commit()
     strided.Free()
     return shifted
 
@@ -61,9 +63,9 @@ def on_whole_columns(matrix: SparseMatrix, task: Callable[[Array], Array], block
     by_rows = [_submatrix(rows, end - first, first * rows, rows) for first, end in pairwise(firsts)]
     by_columns = [_submatrix(end - start, width, start, size) for start, end in pairwise(starts)]
     try:
-        columns = np.empty((size, width), order="F")
+        columns = np.empty((size, width), block.dtype, order="F")
         comm.Alltoallw([np.asfortranarray(block), by_rows], [columns, by_columns])
-        columns, result = task(columns), np.empty(block.shape, order="F")
+        columns, result = task(columns), np.empty(block.shape, block.dtype, order="F")
         comm.Alltoallw([np.asfortranarray(columns), by_columns], [result, by_rows])
         return result
     finally:

@@ -8,8 +8,9 @@ from mpi4py import MPI
 
 from petsc4py import PETSc
 
-from ..runtime.parallel import Array
+from ..runtime.parallel import Array, largest
 from .ksp import check_converged
+from .scalars import COMPLEX_BUILD, Scalars
 from .state import Options, lasting_comm
 
 Action = Callable[[Array], Array]
@@ -19,11 +20,21 @@ Action = Callable[[Array], Array]
 class _Context:
     """What petsc4py calls for a matrix or a preconditioner of type `python`."""
 
+    comm: MPI.Comm
     action: Action
     diagonal: Array | None = None
 
+    def _act(self, block: Scalars) -> Scalars:
+        """The action is real, so on a complex build it takes each part by itself."""
+        if not COMPLEX_BUILD:
+            return self.action(block)
+        image = self.action(block.real)
+        return (
+            image + 1j * self.action(block.imag) if largest(self.comm, abs(block.imag)) else image
+        )
+
     def mult(self, _: object, x: PETSc.Vec, y: PETSc.Vec) -> None:
-        y.array_w[:] = self.action(x.array_r[:, None])[:, 0]
+        y.array_w[:] = self._act(x.array_r[:, None])[:, 0]
 
     apply = multTranspose = mult
 
@@ -57,7 +68,7 @@ class _Context:
         block: PETSc.Mat,
         c: None,
     ) -> None:
-        product.getDenseArray()[:] = self.action(block.getDenseArray(readonly=True))
+        product.getDenseArray()[:] = self._act(block.getDenseArray(readonly=True))
 
 
 @contextmanager
@@ -66,7 +77,7 @@ def shell_matrix(
 ) -> Iterator[PETSc.Mat]:
     """A symmetric shell matrix with `rows` local rows, whose `action` takes whole blocks."""
     size = (rows, PETSc.DECIDE)
-    context = _Context(action, diagonal)
+    context = _Context(comm, action, diagonal)
     matrix = PETSc.Mat().createPython((size, size), context, comm=lasting_comm(comm))
     try:
         matrix.setUp()
@@ -111,7 +122,7 @@ def conjugate_gradients(
             ksp.setType("cg")
             ksp.getPC().setType("python" if diagonal is None else "jacobi")
             if callable(preconditioner):
-                ksp.getPC().setPythonContext(_Context(preconditioner))
+                ksp.getPC().setPythonContext(_Context(comm, preconditioner))
             ksp.setNormType(PETSc.KSP.NormType.NATURAL)
             ksp.setTolerances(rtol=rtol, atol=0, divtol=1e300, max_it=max_iterations)
             ksp.setOptionsPrefix(options.prefix)
@@ -121,7 +132,7 @@ def conjugate_gradients(
                 ksp.solve(loads, solution)
             out_of_steps = [PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT] if truncated else []
             check_converged(ksp, comm, *out_of_steps)
-            return solution.array_r.copy(), ksp.getIterationNumber()
+            return solution.array_r.real.copy(), ksp.getIterationNumber()
         finally:
             for item in (ksp, solution, loads):
                 item.destroy()

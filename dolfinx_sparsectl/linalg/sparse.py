@@ -11,22 +11,23 @@ import numpy as np
 import scipy.sparse as sp
 from petsc4py import PETSc
 
-from ..runtime.parallel import Array
+from ..runtime.parallel import Array, largest
+from .scalars import COMPLEX_BUILD, Scalars, for_petsc, from_petsc, looks_real
 from .state import lasting_comm
 
 
 class LinearMap(Protocol):
     """A linear map between blocks of row-distributed columns."""
 
-    def apply(self, block: Array) -> Array:
+    def apply(self, block: Scalars) -> Scalars:
         """Multiply by the map."""
 
-    def apply_transpose(self, block: Array) -> Array:
+    def apply_transpose(self, block: Scalars) -> Scalars:
         """Multiply by its transpose."""
 
 
 @contextmanager
-def dense_view(comm: MPI.Comm, block: Array, rows: int) -> Iterator[PETSc.Mat]:
+def dense_view(comm: MPI.Comm, block: Scalars, rows: int) -> Iterator[PETSc.Mat]:
     """A PETSc matrix of `rows` global rows on the memory of a column-major block."""
     size = ((block.shape[0], rows), (PETSc.DECIDE, block.shape[1]))
     view = PETSc.Mat().createDense(size, array=block, comm=comm)
@@ -43,7 +44,7 @@ def local_rows(matrix: PETSc.Mat) -> sp.csr_array:
 
 
 class SparseMatrix:
-    """A distributed sparse matrix.
+    """A distributed sparse matrix. A product is complex only if one of its factors is.
 
     Args:
         comm: The ranks that share it.
@@ -58,15 +59,26 @@ class SparseMatrix:
         self.comm = lasting_comm(comm)
         rows = sp.csr_array(rows)
         rows.sort_indices()
+        self.is_complex = COMPLEX_BUILD and bool(largest(comm, not looks_real(rows.data)))
         indices = (np.asarray(a, dtype=PETSc.IntType) for a in (rows.indptr, rows.indices))
         self.mat = PETSc.Mat().createAIJ(
             ((rows.shape[0], PETSc.DECIDE), (owned_columns, rows.shape[1])),
             bsize=block_size,
-            csr=(*indices, rows.data),
+            csr=(*indices, for_petsc(rows.data)),
             comm=self.comm,
         )
 
-    def scale(self, left: Array, right: Array) -> None:
+    def rows(self) -> sp.csr_array:
+        """A copy of this rank's rows, with global column numbers."""
+        rows = local_rows(self.mat)
+        rows.data = from_petsc(rows.data, self.is_complex)
+        return rows
+
+    def magnitudes(self) -> "SparseMatrix":
+        """The matrix of the absolute values."""
+        return SparseMatrix(self.comm, abs(self.rows()), self.mat.local_size[1])
+
+    def scale(self, left: Array, right: Array | float = 1.0) -> None:
         """Multiply the rows by `left` and the columns by `right`, in place."""
         columns, rows = self.mat.createVecs()
         rows.array[:], columns.array[:] = left, right
@@ -75,13 +87,16 @@ class SparseMatrix:
         columns.destroy()
         self.__dict__.pop("transposed", None)
 
-    def diagonal(self) -> Array:
-        """This rank's part of the diagonal."""
-        return local_rows(self.mat).diagonal(self.mat.owner_range[0])
+    def diagonal(self) -> Scalars:
+        """This rank's part of the diagonal of a square matrix."""
+        vector = self.mat.getDiagonal()
+        diagonal = from_petsc(vector.array_r.copy(), self.is_complex)
+        vector.destroy()
+        return diagonal
 
     def plus_diagonal(self, diagonal: Array, block_size: int = 1) -> "SparseMatrix":
         """The sum of this square matrix and a diagonal one, without stored zeros."""
-        rows = local_rows(self.mat)
+        rows = self.rows()
         index = np.arange(len(diagonal))
         position = (index, index + self.mat.owner_range[0])
         rows = rows + sp.csr_array((diagonal, position), shape=rows.shape)
@@ -89,37 +104,67 @@ class SparseMatrix:
 
     @cached_property
     def transposed(self) -> PETSc.Mat:
-        """The transpose, stored because PETSc multiplies by it three times faster that way."""
+        """The transpose, stored because PETSc multiplies a block three times faster that way."""
         return self.mat.transpose(PETSc.Mat())
 
-    def apply(self, block: Array) -> Array:
+    def apply(self, block: Scalars) -> Scalars:
         """Multiply by the matrix."""
-        return self._multiply(self.mat, block)
+        return self._multiply(block, transpose=False)
 
-    def apply_transpose(self, block: Array) -> Array:
-        """Multiply by its transpose."""
-        return self._multiply(self.transposed, block)
+    def apply_transpose(self, block: Scalars) -> Scalars:
+        """Multiply by its transpose, without conjugation."""
+        return self._multiply(block, transpose=True)
 
-    def _multiply(self, matrix: PETSc.Mat, block: Array) -> Array:
-        product = np.empty((matrix.local_size[0], block.shape[1]), order="F")
-        if not np.diff(matrix.getOwnershipRangesColumn()).all():
-            # The block product of PETSc 3.25 crashes on a rank that owns no row of the block.
-            x, y = matrix.createVecs()
+    def _multiply(self, block: Scalars, transpose: bool) -> Scalars:
+        mat = self.mat
+        product = np.empty((mat.local_size[transpose], block.shape[1]), PETSc.ScalarType, "F")
+        ranges = mat.getOwnershipRanges() if transpose else mat.getOwnershipRangesColumn()
+        # The block product of PETSc 3.25 crashes on a rank that owns no row of the block.
+        if block.shape[1] <= 1 or not np.diff(ranges).all():
+            x, y = mat.createVecs()[:: -1 if transpose else 1]
             for source, target in zip(block.T, product.T, strict=True):
                 x.array_w[:] = source
-                matrix.mult(x, y)
+                (mat.multTranspose if transpose else mat.mult)(x, y)
                 target[:] = y.array_r
             x.destroy()
             y.destroy()
-        elif block.shape[1]:
+        else:
+            matrix = self.transposed if transpose else mat
             with (
-                dense_view(self.comm, np.asfortranarray(block), matrix.size[1]) as factor,
+                dense_view(self.comm, for_petsc(block), matrix.size[1]) as factor,
                 dense_view(self.comm, product, matrix.size[0]) as result,
             ):
                 matrix.matMult(factor, result=result)
-        return product
+        return from_petsc(product, self.is_complex or np.iscomplexobj(block))
 
 
-def thin_matrix(comm: MPI.Comm, columns: sp.sparray | Array) -> SparseMatrix:
-    """A matrix of a few row-distributed columns, whose coefficients all live on rank 0."""
-    return SparseMatrix(comm, sp.csr_array(columns), columns.shape[1] if comm.rank == 0 else 0)
+class ThinMatrix:
+    """A few row-distributed columns, dense or sparse, whose coefficients all live on rank 0."""
+
+    def __init__(self, comm: MPI.Comm, columns: sp.sparray | Scalars) -> None:
+        self._comm, self._columns = comm, columns
+
+    def apply(self, block: Scalars) -> Scalars:
+        """Multiply by the matrix."""
+        return np.asfortranarray(self._columns @ self._comm.bcast(block))
+
+    def apply_transpose(self, block: Scalars) -> Scalars:
+        """Multiply by its transpose, without conjugation."""
+        product = np.ascontiguousarray(self._columns.T @ block)
+        self._comm.Allreduce(MPI.IN_PLACE, product)
+        return product[: 0 if self._comm.rank else None]
+
+
+class Product:
+    """The linear map `left · right`."""
+
+    def __init__(self, left: LinearMap, right: LinearMap) -> None:
+        self._left, self._right = left, right
+
+    def apply(self, block: Scalars) -> Scalars:
+        """Multiply by the product."""
+        return self._left.apply(self._right.apply(block))
+
+    def apply_transpose(self, block: Scalars) -> Scalars:
+        """Multiply by its transpose."""
+        return self._right.apply_transpose(self._left.apply_transpose(block))

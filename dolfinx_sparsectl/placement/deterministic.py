@@ -58,7 +58,11 @@ def solve_deterministic(
 
 def _read_bound(setup: Setup, bound: Any, name: str) -> Array:
     values = setup.nodes.read(bound, name, allow_infinite=True)
-    return values.reshape(-1, setup.nodes.block_size)
+    if setup.is_complex:
+        message = f"{name} is finite, but the control is complex, and takes no bounds."
+        require(setup.nodes.comm, np.isinf(values).all(), message)
+        values = np.repeat(values, 2)
+    return values.reshape(-1, setup.reduction.cost.block_size)
 
 
 def _solve(

@@ -4,20 +4,26 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..linalg.noise import scramble
 from ..linalg.state import collect_garbage
 from ..problem.control_problem import ControlProblem, statement_of
 from ..problem.scenarios import Scenarios
+from ..problem.statement import Statement
 from ..reduction.model import Reduction
 from ..reduction.spectrum import Eigensolver
+from ..response.assembly import assemble
 from ..response.discretise import discretise
 from ..results.setup import Setup
 from ..runtime import checks
 from ..runtime.allocator import reusing_memory
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, collective, largest, require
-from ..runtime.progress import log
+from ..runtime.progress import log, stage, warn
 from ..solvers.costs import ControlCost
 from ..spaces.assembly import nodal_weights
+
+# With eigenvalues below this share of α, a control is of no use.
+_FUTILE = 1e-4
 
 
 class ReducedModel:
@@ -139,11 +145,36 @@ def _set_up(
 ) -> Setup:
     stated = [statement_of(problem) for problem in scenarios.problems]
     nodes, region = stated[0].nodes, stated[0].control
+    comm, alpha = nodes.comm, stated[0].alpha
+    with stage("assemble"):
+        weights = _shared_weights(stated)
+        assembled = [assemble(problem, np.sqrt(weights)) for problem in stated]
+    is_complex = any(parts.is_complex for parts in assembled)
+    discrete = tuple(discretise(problem, assembled.pop(0), is_complex) for problem in stated)
+    cost = ControlCost(comm, weights, nodes.block_size * (1 + is_complex), alpha)
+    keys = nodes.keys()
+    keys = np.column_stack([keys, scramble(keys)]).ravel() if is_complex else keys
+    responses = [part.response for part in discrete]
+    reduction = Reduction(cost, keys, responses, scenarios.weights, rank, modes, solver)
+    if 0 < (top := np.max(reduction.eigenvalues, initial=0)) < _FUTILE * alpha:
+        message = (
+            f"alpha={alpha:.3g} is far above the largest eigenvalue, {top:.3g}, so no control can "
+            f"gain more than {top / alpha:.0e} of the objective. Check its units."
+        )
+        warn(comm, message, UserWarning)
+    return Setup(nodes, region, discrete, reduction)
+
+
+def _shared_weights(stated: list[Statement]) -> Array:
+    nodes, region = stated[0].nodes, stated[0].control
     weights = nodal_weights(nodes, region)
     if largest(nodes.comm, ~(weights > 0)):
-        raise InputError("A control node has no positive weight: a cell is degenerate.")
-    cost = ControlCost(nodes.comm, weights, nodes.block_size, stated[0].alpha)
-    discrete = tuple(discretise(problem, np.sqrt(cost.per_row(weights))) for problem in stated)
-    responses = [part.response for part in discrete]
-    reduction = Reduction(cost, nodes.keys(), responses, scenarios.weights, rank, modes, solver)
-    return Setup(nodes, region, discrete, reduction)
+        raise InputError(
+            "A control node has no positive weight: a cell is degenerate, or weight= is not "
+            "positive there."
+        )
+    for index, other in enumerate(stated):
+        if other.control.weight is not region.weight:
+            same = np.allclose(nodal_weights(other.nodes, other.control), weights, 1e-10, 0)
+            require(nodes.comm, same, f"Scenario {index} has a different weight than scenario 0.")
+    return weights

@@ -43,11 +43,13 @@ class Reporter:
             case, gap = f"beta={beta:.4g}", f"relative gap is {certificate.gap:.1e}"
             if solution.lower_bound is not None:
                 case, gap = "this budget", f"lower bound, {solution.lower_bound:.4g}, still holds"
-            warn(f"{self._method} did not converge for {case}: {solution.shortfall}. The {gap}.")
+            message = f"{self._method} did not converge for {case}: {solution.shortfall}."
+            warn(cost.comm, f"{message} The {gap}.")
         elif certificate.gap > max(_POOR_GAP, self.parameters["tol"]):
             warn(
+                cost.comm,
                 f"{self._method} met its tolerance for beta={beta:.4g}, but the relative gap is "
-                f"{certificate.gap:.1e}. Raise the rank, or lower tol and eps."
+                f"{certificate.gap:.1e}. Raise the rank, or lower tol and eps.",
             )
         rms = cost.rms(solution.controls)
         omitted = 0.0 if solution.gains is None else self._setup.reduction.omitted_variance

@@ -115,10 +115,14 @@ def solve(
     if advice := missed_chance(trial, run.seen, budget):
         log(comm, advice, logging.WARNING)
     if trial.coverage < _NEAR * budget:
+        futile = np.max(setup.reduction.eigenvalues, initial=0) < setup.reduction.cost.alpha / 100
+        cause = "The mesh may be too coarse, or more actuators of no use."
+        cause = "alpha is far above the largest eigenvalue: check its units." if futile else cause
         warn(
+            comm,
             f"No beta gives a coverage near {budget:.4g}. The nearest below is "
-            f"{trial.coverage:.4g}, at beta={trial.beta:.4g}. The mesh may be too coarse, or "
-            "more actuators of no use. place(coverage=...) spends a budget directly."
+            f"{trial.coverage:.4g}, at beta={trial.beta:.4g}. {cause} "
+            "place(coverage=...) spends a budget directly.",
         )
     return run.result(trial)
 

@@ -149,8 +149,9 @@ def _reduce_scenario(
         scenario = ReducedScenario(response, found, probability)
     if modes is None and len(found.variances) == _MOST_MODES < variables:
         warn(
+            comm,
             f"The search for modes stopped at {_MOST_MODES}, which leave out "
             f"{scenario.omitted / scenario.variance:.1e} of the state's variance. See "
-            "mode_error in the result, and pass modes= to reduce for more."
+            "mode_error in the result, and pass modes= to reduce for more.",
         )
     return scenario

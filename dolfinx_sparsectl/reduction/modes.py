@@ -137,8 +137,8 @@ def _allowance(response: Response, misfits: Array, alpha: float) -> float:
     β. Confining the inverse to the span of the known misfits bounds that from below.
     """
     comm, misfits = response.comm, np.hstack([response.observation.mean_misfit, misfits])
-    weighted = response.weigh(misfits)
-    gram = inner(comm, misfits, weighted)
+    weighted = response.weigh(misfits, 1.0)
+    gram = response.gram(misfits, weighted, 1.0)
     unit = whitening(comm, gram, np.diag(gram), 1e-12)
     adjoints = response.pull_back(weighted) @ unit
     values, vectors = eigenpairs(comm, inner(comm, adjoints, adjoints))

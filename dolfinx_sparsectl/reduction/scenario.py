@@ -6,9 +6,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..linalg.shell import conjugate_gradients
-from ..linalg.tall import inner, row_dots, whitening
+from ..linalg.tall import inner, whitening
 from ..response.maps import Response
-from ..runtime.parallel import Array, total
+from ..runtime.parallel import Array
 from ..solvers.costs import Tracking
 from ..solvers.woodbury import inverse_root
 from .modes import Modes
@@ -39,7 +39,7 @@ class ReducedScenario:
         self._constant = probability * (response.observation.unreachable + modes.omitted / 2)
 
         self.uncontrolled, weighted = self._cost(self._misfits)
-        self._gram = inner(response.comm, self._misfits, weighted)
+        self._gram = response.gram(self._misfits, weighted, root)
         adjoints = response.operator.apply_transpose(weighted)
         self.loads = np.ascontiguousarray(response.actuation.apply_transpose(adjoints))
         # An amplitude is the projection of the state on the mode, which the adjoint turns into a
@@ -58,9 +58,9 @@ class ReducedScenario:
         return self.loads @ whitening(self.response.comm, self._gram, np.diag(self._gram), 1e-8)
 
     def _cost(self, misfits: Array) -> tuple[float, Array]:
-        weighted = self.response.weigh(misfits)
-        squares = total(self.response.comm, row_dots(misfits.T, weighted.T))
-        return squares / 2 + self._constant, weighted
+        share = math.sqrt(self.probability)
+        weighted = self.response.weigh(misfits, share)
+        return self.response.cost(misfits, weighted, share) + self._constant, weighted
 
     def evaluate(self, control: Array) -> tuple[float, Array]:
         """The tracking cost and the adjoint, for a control of the leading columns.
@@ -94,7 +94,7 @@ class ReducedScenario:
             comm,
             lambda x: x + roots * response.hessian(roots * x),
             lambda x: x - basis @ inner(comm, basis, x),
-            (roots * response.pull_back(response.weigh(misfit)))[:, 0],
+            (roots * response.pull_back(response.weigh(misfit, 1.0)))[:, 0],
             response.options.child("exact_"),
             rtol=1e-10,
             max_iterations=5000,

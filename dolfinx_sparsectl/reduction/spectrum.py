@@ -12,6 +12,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from ..linalg.noise import Keys, white_noise
+from ..linalg.scalars import COMPLEX_BUILD
 from ..linalg.shell import Action, shell_matrix
 from ..linalg.state import Options, reason_name
 from ..linalg.tall import inner, missing_factor, principal_columns, row_dots
@@ -241,9 +242,14 @@ def _krylov_schur(operator: Operator, rank: int, tol: float) -> Array:
 
 def _eigenpairs(eps: SLEPc.EPS, rows: int, count: int) -> tuple[Array, Array]:
     vector = eps.getOperators()[0].createVecRight()
-    values, vectors = np.empty(count), np.empty((rows, count), order="F")
+    values, vectors = np.empty(count), np.empty((rows, count), PETSc.ScalarType, "F")
     for index in range(count):
         values[index] = eps.getEigenpair(index, vector).real
         vectors[:, index] = vector.array_r[:rows]
     vector.destroy()
+    if COMPLEX_BUILD and count:
+        # The operator is real, but its eigenvectors may come with phases, or mixed if repeated.
+        parts = np.hstack([vectors.real, vectors.imag]) * np.tile(np.sqrt(abs(values)), 2)
+        values, factor = principal_columns(eps.comm.tompi4py(), parts, count)
+        return values, factor / np.sqrt(values)
     return values, vectors

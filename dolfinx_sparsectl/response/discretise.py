@@ -1,25 +1,22 @@
-"""From a statement to its maps. No form is assembled again afterwards."""
+"""From an assembled problem to its maps."""
 
-import logging
-from dataclasses import dataclass
-
-from mpi4py import MPI
+from dataclasses import dataclass, replace
 
 import numpy as np
-import ufl
 from dolfinx import fem
 
-from ..linalg.sparse import LinearMap, SparseMatrix, local_rows
+from ..linalg.scalars import Scalars, from_pairs, to_pairs
+from ..linalg.sparse import LinearMap
 from ..problem.statement import Statement
-from ..runtime import checks
-from ..runtime.parallel import Array, Indices, largest
-from ..runtime.progress import log, stage
-from ..spaces.assembly import assemble_matrix, assemble_vector, owned_size
-from ..spaces.nodes import fill, named_copy
+from ..runtime.parallel import Array, largest
+from ..runtime.progress import stage
+from ..spaces.state import StateSpace
 from ..uncertainty.source import Coordinates
-from .maps import Forcing, Observation, Response
-from .operator import SolutionOperator, read_bcs
-from .target import project_target
+from .assembly import Assembled
+from .maps import Observation, Response
+from .operator import Bordered, factorise
+from .real import RealForm
+from .tracking import project, remainder
 
 
 @dataclass(frozen=True)
@@ -28,83 +25,54 @@ class Discrete:
 
     Attributes:
         coordinates: The rows of each source's realisations.
-        mean_state: The state at the mean loads and without control.
-        template: A Function in the state space.
+        mean_state: The state at the mean loads and without control, as the maps see it.
+        is_complex: Whether the rows of controls and states are real and imaginary parts in turn.
     """
 
     response: Response
+    space: StateSpace
     coordinates: tuple[Coordinates, ...]
     mean_state: Array
-    template: fem.Function
+    is_complex: bool
 
-    def state(self, change: Array) -> fem.Function:
-        """The state that differs from the mean one by a column."""
-        values = (self.mean_state + change)[:, 0]
-        return fill(named_copy(self.template, "state"), np.arange(len(values)), values)
+    def state(self, change: Array) -> fem.Function | tuple[fem.Function, ...]:
+        """The state that differs from the mean one by a column; a tuple if it has blocks."""
+        values = self.mean_state + change
+        functions = self.space.functions((from_pairs(values) if self.is_complex else values)[:, 0])
+        return tuple(functions) if self.space.blocked else functions[0]
 
 
-def discretise(problem: Statement, root_weights: Array) -> Discrete:
-    """Assemble and factorise, for controls whose rows are scaled by `root_weights`."""
-    space, options, comm = problem.space, problem.options, problem.nodes.comm
-    with stage("assemble"):
-        matrix = assemble_matrix(problem.a)
-        checks.finite(comm, "The bilinear form a", matrix.apply(np.ones((owned_size(space), 1))))
-        fixed, boundary_values = read_bcs(space, problem.bcs)
-        product = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space))
-        mass = assemble_matrix(problem.observe.integral(product))
-        actuation = _actuation(problem, mass, root_weights)
-        forcings = tuple(Forcing(s.load(space), s.moments(options)) for s in problem.sources)
-        loads = _mean_loads(problem, forcings) - matrix.apply(boundary_values)
-        _check_reach(comm, "The control", actuation, len(root_weights), fixed)
-        for index, forcing in enumerate(forcings):
-            name = f"Source {index} of uncertainty"
-            _check_reach(comm, name, forcing.load, len(forcing.moments.mean), fixed)
-        target, unreachable = project_target(problem.target, space, problem.observe, mass, options)
+def discretise(problem: Statement, parts: Assembled, is_complex: bool) -> Discrete:
+    """Factorise, and put the maps into real form if this or another scenario `is_complex`."""
+    space, comm, state = problem.space, problem.space.comm, parts.boundary_values
+    operator: LinearMap
     with stage("factorise"):
-        operator, mean_state = SolutionOperator(matrix, fixed, space, options), boundary_values
-        if largest(comm, abs(loads)):
-            mean_state = boundary_values + operator.apply(loads)
-    observation = Observation(mass, target[:, None] - mean_state, unreachable)
+        if parts.nullspace.shape[1]:
+            border = (parts.fixed, parts.nullspace, parts.multipliers)
+            operator = Bordered(parts.operator, *border, space, problem.options)
+            state = operator.project(state)
+        else:
+            operator = factorise(parts.operator, space, problem.options)
+        if largest(comm, abs(parts.loads)):
+            state = state + operator.apply(parts.loads)
+
+    def real(values: Scalars) -> Array:
+        return to_pairs(values) if is_complex else np.asfortranarray(values.real)
+
+    def form(linear: LinearMap, from_real: bool = False) -> LinearMap:
+        return RealForm(linear, from_real) if is_complex else linear
+
+    with stage("assemble"):
+        metric = form(parts.goal.metric)
+        if parts.goal.degree is None:
+            target, unreachable = project(problem, parts.goal)
+            observation = Observation(metric, real(target - state), unreachable)
+        else:
+            loads, cost = remainder(problem, parts.goal, state)
+            observation = Observation(metric, real(0 * state), 0.0, real(loads), cost)
+    forcings = tuple(replace(f, load=form(f.load, from_real=True)) for f in parts.forcings)
+    maps = (form(operator), form(parts.actuation), observation, forcings)
+    coordinates = tuple(source.coordinates for source in problem.sources)
     return Discrete(
-        Response(comm, options, operator, actuation, observation, forcings),
-        tuple(source.coordinates for source in problem.sources),
-        mean_state,
-        fem.Function(space),
+        Response(comm, problem.options, *maps), space, coordinates, real(state), is_complex
     )
-
-
-def _actuation(problem: Statement, mass: SparseMatrix, root_weights: Array) -> SparseMatrix:
-    space, nodes = problem.space, problem.nodes
-    everywhere = len(nodes.rows) == owned_size(space)
-    same = everywhere and nodes.space is space and problem.control.is_like(problem.observe)
-    if nodes.comm.allreduce(same, op=MPI.LAND):
-        matrix = SparseMatrix(nodes.comm, local_rows(mass.mat), len(nodes.rows))
-    else:
-        product = ufl.inner(ufl.TrialFunction(nodes.space), ufl.TestFunction(space))
-        matrix = assemble_matrix(problem.control.integral(product), columns=nodes.rows)
-    matrix.scale(np.ones(owned_size(space)), 1 / root_weights)
-    return matrix
-
-
-def _mean_loads(problem: Statement, forcings: tuple[Forcing, ...]) -> Array:
-    comm, loads = problem.nodes.comm, np.zeros((owned_size(problem.space), 1))
-    if problem.L is not None:
-        loads[:, 0] = assemble_vector(problem.L, problem.space)
-        checks.finite(comm, "The load L", loads)
-    for index, forcing in enumerate(forcings):
-        # NaN in the matrix shows in the product, even where the mean is zero.
-        loads += forcing.load.apply(forcing.moments.mean[:, None])
-        checks.finite(comm, f"The load of source {index} of uncertainty", loads)
-    return loads
-
-
-def _check_reach(
-    comm: MPI.Comm, name: str, matrix: LinearMap, columns: int, fixed: Indices
-) -> None:
-    loads = abs(matrix.apply(np.random.default_rng(0).uniform(1, 2, (columns, 1))))
-    if largest(comm, np.delete(loads, fixed)) < 1e-12 * largest(comm, loads):
-        message = (
-            f"{name} has no effect, because it loads only unknowns that bcs fix. To vary a "
-            "boundary value, state it as a Robin condition."
-        )
-        log(comm, message, logging.WARNING)

@@ -6,7 +6,8 @@ from mpi4py import MPI
 
 from ..linalg.sparse import LinearMap
 from ..linalg.state import Options
-from ..runtime.parallel import Array
+from ..linalg.tall import inner, row_dots
+from ..runtime.parallel import Array, total
 from ..uncertainty.source import Moments
 
 
@@ -20,17 +21,23 @@ class Forcing:
 
 @dataclass(frozen=True)
 class Observation:
-    """The tracking cost `½ mᵀ M m + unreachable` of a misfit `m`, the target less the state.
+    """The tracking cost `½ |O m + s g|² + unreachable`, where O gives what is tracked of a state.
+
+    The misfit is a state `m` and a share `s` of a fixed remainder `g`. Only the mean has a share.
 
     Attributes:
-        metric: M, which is symmetric.
-        mean_misfit: That at the mean loads and without control.
-        unreachable: The cost of the part of the target that no state can follow.
+        metric: `M = Oᵀ O`.
+        mean_misfit: The `m` at the mean loads and without control, which has `s = 1`.
+        unreachable: The cost of the part of the target that is orthogonal to all states.
+        remainder: `Oᵀ g`, or `None` for zero.
+        remainder_cost: `½ |g|²`.
     """
 
     metric: LinearMap
     mean_misfit: Array
-    unreachable: float
+    unreachable: float = 0.0
+    remainder: Array | None = None
+    remainder_cost: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -41,7 +48,7 @@ class Response:
     L² norm. Then `H = W^-½ Cᵀ A⁻ᵀ M A⁻¹ C W^-½` is symmetric.
 
     Attributes:
-        operator: A⁻¹, from loads to states. It may overwrite its argument.
+        operator: A⁻¹, from loads to states.
         actuation: C W^-½, from scaled controls to loads.
         forcings: One for each source.
     """
@@ -62,12 +69,28 @@ class Response:
         """The states that scaled controls cause."""
         return self.operator.apply(self.actuation.apply(controls))
 
-    def weigh(self, misfits: Array) -> Array:
-        """Multiply by M."""
-        return self.observation.metric.apply(misfits)
+    def weigh(self, misfits: Array, share: float = 0.0) -> Array:
+        """The slope of the cost at each misfit, of which the first has a share of the remainder."""
+        weighted = self.observation.metric.apply(misfits)
+        if share and self.observation.remainder is not None:
+            weighted[:, :1] += share * self.observation.remainder
+        return weighted
+
+    def gram(self, misfits: Array, weighted: Array, share: float) -> Array:
+        """The products of each two misfits, given what `weigh` made of them."""
+        gram = inner(self.comm, misfits, weighted)
+        if self.observation.remainder is not None:
+            gram[0] += share * inner(self.comm, self.observation.remainder, misfits)[0]
+            gram[0, 0] += 2 * share**2 * self.observation.remainder_cost
+        return gram
+
+    def cost(self, misfits: Array, weighted: Array, share: float) -> float:
+        """Half the trace of `gram`."""
+        rest = total(self.comm, row_dots(misfits.T[1:], weighted.T[1:]))
+        return float(rest + self.gram(misfits[:, :1], weighted[:, :1], share)[0, 0]) / 2
 
     def pull_back(self, weighted_misfits: Array) -> Array:
-        """The scaled adjoint at the control nodes, for misfits times M."""
+        """The scaled adjoint at the control nodes, for weighed misfits."""
         return self.actuation.apply_transpose(self.operator.apply_transpose(weighted_misfits))
 
     def hessian(self, controls: Array) -> Array:

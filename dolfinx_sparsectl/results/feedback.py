@@ -8,8 +8,9 @@ import numpy as np
 from dolfinx import fem
 
 from ..runtime.errors import InputError
-from ..runtime.parallel import Array
+from ..runtime.parallel import Array, collective
 from ..spaces.nodes import Nodes
+from ..spaces.values import as_floats
 from ..uncertainty.source import Coordinates
 from .transfer import Transfer
 
@@ -33,7 +34,7 @@ class Projection:
     @property
     def kind(self) -> str:
         """What the source is, for messages."""
-        return "a field" if isinstance(self.coordinates, Nodes) else "RandomLoads"
+        return "a field" if isinstance(self.coordinates, Nodes) else "an array of amplitudes"
 
     def read(self, value: Any, name: str) -> Array:
         """Check a realisation, and return this rank's rows of it. Collective."""
@@ -45,7 +46,9 @@ class Projection:
             return nodes.read(value, name)
         if not any(mesh.ufl_domain() == known.mesh.ufl_domain() for known in self._transfers):
             self._transfers[:] = [Transfer(nodes, mesh, name)]
-        return self._transfers[0].read(value, name)
+        values = self._transfers[0].read(value, name)
+        with collective(nodes.comm):
+            return as_floats(values, name)
 
 
 @dataclass(frozen=True)

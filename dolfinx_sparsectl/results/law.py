@@ -12,7 +12,7 @@ from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Indices, Mask, collective, sum_arrays
 from ..spaces.entities import Entities
-from ..spaces.nodes import Nodes, fill
+from ..spaces.nodes import Nodes, fill, is_in
 from . import plots
 from .feedback import Feedback
 from .plots.scene import gather_scene
@@ -52,6 +52,7 @@ class ControlLaw(Summary):
         self._feedbacks = tuple(feedbacks)
         self._versions = versions or numbers.library_versions()
         self._place = place
+        self._is_complex = np.iscomplexobj(feedbacks[0].controls)
         self._outlet: Outlet | None = None
         self._rows = nodes.rows.reshape(-1, nodes.block_size)[active].ravel()
 
@@ -60,17 +61,17 @@ class ControlLaw(Summary):
         for part in feedbacks:
             modes = part.controls[:, 1:]
             variance += part.probability * (
-                (part.controls[:, 0] - mean) ** 2 + row_dots(modes, modes)
+                abs(part.controls[:, 0] - mean) ** 2 + row_dots(modes.conj(), modes).real
             )
         self.mean = fill(nodes.blank("mean"), self._rows, mean)
         self.std = self._root(variance, "std")
-        self.rms = self._root(variance + mean**2, "rms")
+        self.rms = self._root(variance + abs(mean) ** 2, "rms")
         self.support = nodes.scalar.function(support.astype(np.float64), "support")
 
     @property
     def summary(self) -> dict[str, Any]:
         """What `summary.json` holds: the numbers, devices, history and versions. Not collective."""
-        return numbers.encode(self, self._versions)
+        return numbers.encode(self, self._versions, 2 if self._is_complex else 1)
 
     def _root(self, squares: Array, name: str) -> fem.Function:
         scalar = self._nodes.scalar
@@ -99,7 +100,7 @@ class ControlLaw(Summary):
         index = self._check_request(scenario, exact, out)
         deviations = self._feedbacks[index].deviations(realisations)
         values = self._exact(index, deviations) if exact else self._affine(index, deviations)
-        if out is None or _is_in(out, self._nodes.space):
+        if out is None or is_in(out, self._nodes.space):
             return fill(self._nodes.blank("control") if out is None else out, self._rows, values)
         if self._outlet is None or self._outlet.space is not out.function_space:
             self._outlet = Outlet(self._nodes, out.function_space)
@@ -137,7 +138,7 @@ class ControlLaw(Summary):
         with collective(comm):
             controls = [controls] if isinstance(controls, fem.Function) else list(controls)
             for index, control in enumerate(controls):
-                if not (isinstance(control, fem.Function) and _is_in(control, self._nodes.space)):
+                if not (is_in(control, self._nodes.space)):
                     raise InputError(
                         f"controls[{index}] must be a Function in the control space, "
                         "that of `mean`."
@@ -171,12 +172,3 @@ class ControlLaw(Summary):
 
     def _exact(self, index: int, deviations: Sequence[Array]) -> Array:
         raise InputError("exact=True needs the PDE, which a loaded control law does not have.")
-
-
-def _is_in(function: fem.Function, space: fem.FunctionSpace) -> bool:
-    own = function.function_space
-    return own is space or (
-        own.mesh.ufl_domain() == space.mesh.ufl_domain()
-        and own.ufl_element() == space.ufl_element()
-        and np.array_equal(own.dofmap.list, space.dofmap.list)
-    )

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
-from dolfinx import fem
 
+from ..linalg.scalars import Scalars, from_pairs, to_pairs
 from ..reduction.scenario import ReducedScenario
 from ..response.discretise import Discrete
 from ..runtime.parallel import Array
@@ -18,7 +18,7 @@ from .summary import Summary
 
 
 class Result(ControlLaw):
-    """Where the actuators go, what they do, and how good that is. It comes from `solve`.
+    """Where the actuators go, what they do, and how good that is. From `place` or `solve`.
 
     Its methods are collective. Its attributes and its `str` are not.
     """
@@ -36,7 +36,7 @@ class Result(ControlLaw):
         self._control_rows = cost.rows(active)
         self._roots = np.sqrt(cost.per_row(cost.weights[active]))
         feedbacks = [
-            _feedback(discrete, scenario, control[self._control_rows] / self._roots[:, None])
+            _feedback(discrete, scenario, self._unscaled(control))
             for discrete, scenario, control in zip(
                 setup.discrete, setup.reduction.scenarios, solution.controls, strict=True
             )
@@ -51,16 +51,24 @@ class Result(ControlLaw):
         control = model.scenarios[index].exact_control(
             deviations, model.cost.per_row(self._gains), model.spectra[index][1]
         )
-        return control[self._control_rows] / self._roots
+        return self._unscaled(control[:, None])[:, 0]
 
-    def state(
-        self, *realisations: Any, scenario: int | None = None, exact: bool = False
-    ) -> fem.Function:
-        """Solve the PDE for these loads and for `control` with the same arguments."""
+    def _unscaled(self, controls: Array) -> Scalars:
+        """Nodal values in the active rows, from the solvers' arrays."""
+        values = controls[self._control_rows] / self._roots[:, None]
+        return from_pairs(values) if self._setup.is_complex else values
+
+    def state(self, *realisations: Any, scenario: int | None = None, exact: bool = False) -> Any:
+        """Solve the PDE for these loads and for `control` with the same arguments.
+
+        Returns:
+            A Function, or for blocked forms a tuple with one for each block.
+        """
         index = self._check_request(scenario, exact, None)
         deviations = self._feedbacks[index].deviations(realisations)
         values = self._exact(index, deviations) if exact else self._affine(index, deviations)
-        control = np.zeros(len(self._nodes.rows))
+        control = np.zeros(len(self._nodes.rows) * (1 + self._setup.is_complex))
+        values = to_pairs(values) if self._setup.is_complex else values
         control[self._control_rows] = self._roots * values
         change = self._setup.reduction.scenarios[index].change(deviations, control)
         return self._setup.discrete[index].state(change)

@@ -23,3 +23,8 @@ class Setup:
     region: Region
     discrete: tuple[Discrete, ...]
     reduction: Reduction
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether the solvers' rows are the real and imaginary parts of the components in turn."""
+        return self.discrete[0].is_complex

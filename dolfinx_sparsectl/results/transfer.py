@@ -8,10 +8,12 @@ from dolfinx import mesh as dmesh
 from scipy.spatial import KDTree
 
 from ..linalg.rows import fetch_rows, gather_rows, gathered_positions
+from ..linalg.scalars import Scalars
 from ..runtime import checks, compat
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Indices, collective, require
 from ..spaces.nodes import Nodes, fill, node_points, position_tolerance
+from ..spaces.scalars import with_build_scalars
 
 
 class Transfer:
@@ -54,7 +56,7 @@ class Transfer:
             close &= bool(np.all(distances.min(axis=1) <= tolerance))
         require(comm, close, f"{problem}.")
 
-    def read(self, function: fem.Function, name: str) -> Array:
+    def read(self, function: fem.Function, name: str) -> Scalars:
         """The values of a Function on the other mesh, in the rows of our nodes. Collective."""
         nodes = self._nodes
         with collective(nodes.comm):
@@ -62,11 +64,11 @@ class Transfer:
                 raise InputError(
                     f"{name} has the shape {function.ufl_shape}, but {nodes.shape} is needed."
                 )
-        self._twin.interpolate(function)
+        self._twin.interpolate(with_build_scalars(function, self.mesh))
         self._twin.x.scatter_forward()
         theirs = self._twin.x.array.reshape(-1, nodes.block_size)
         replies = nodes.comm.alltoall([theirs[source] for source in self._sources])
-        values = np.empty((len(nodes.indices), nodes.block_size))
+        values = np.empty((len(nodes.indices), nodes.block_size), theirs.dtype)
         values[np.concatenate(self._targets)] = np.concatenate(replies)
         checks.finite(nodes.comm, name, values)
         return values.ravel()

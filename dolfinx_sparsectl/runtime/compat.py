@@ -81,3 +81,18 @@ def interpolation_points(space: fem.FunctionSpace) -> Array:
     """The points in the reference cell at which `space` interpolates."""
     points = space.element.interpolation_points
     return points() if callable(points) else points
+
+
+def holds(space: fem.FunctionSpace, part: Any) -> bool:
+    """Whether `part` is `space` or a subspace of it. A condition gives its space unwrapped."""
+    whole, part = (getattr(item, "_cpp_object", item) for item in (space, part))
+    return whole.contains(part)
+
+
+def collapse(space: fem.FunctionSpace) -> tuple[fem.FunctionSpace, Indices]:
+    """A space that stands alone, and for each of its unknowns the number in the parent space."""
+    if len(space.component()):
+        own, parents = space.collapse()
+        return own, np.ravel(parents).astype(np.int64)
+    index_map = space.dofmap.index_map
+    return space, np.arange(index_map.size_local * space.dofmap.index_map_bs)

@@ -28,12 +28,18 @@ def log(comm: MPI.Comm, message: str, level: int = logging.INFO) -> None:
         logger.log(level, message)
 
 
-def warn(message: str) -> None:
-    """Issue a `ConvergenceWarning` that points at the user's line.
+def warn(comm: MPI.Comm, message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Issue a warning that points at the user's line, and that only rank 0 prints.
 
     Every rank warns, so that a filter that turns warnings into errors cannot cause a hang.
     """
-    warnings.warn(message, ConvergenceWarning, skip_file_prefixes=(str(Path(__file__).parents[1]),))
+    wording = warnings.formatwarning
+    if comm.rank:
+        warnings.formatwarning = lambda *_, **__: ""
+    try:
+        warnings.warn(message, category, skip_file_prefixes=(str(Path(__file__).parents[1]),))
+    finally:
+        warnings.formatwarning = wording
 
 
 @contextmanager

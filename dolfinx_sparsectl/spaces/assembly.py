@@ -1,15 +1,19 @@
 """Forms assembled to plain arrays and sparse matrices over the owned degrees of freedom."""
 
 import numpy as np
+import scipy.sparse as sp
 import ufl
 from dolfinx import fem, la
 from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
 
-from ..linalg.sparse import SparseMatrix, local_rows
-from ..runtime.parallel import Array, Indices, total
+from ..linalg.scalars import COMPLEX_BUILD, Scalars, narrowed
+from ..linalg.sparse import local_rows
+from ..runtime.parallel import Array, Indices, require, total
 from .nodes import Nodes
 from .region import Region
+from .scalars import conjugated, is_multilinear, with_build_scalars
+from .values import is_complex
 
 
 def owned_size(space: fem.FunctionSpace) -> int:
@@ -17,28 +21,47 @@ def owned_size(space: fem.FunctionSpace) -> int:
     return space.dofmap.index_map.size_local * space.dofmap.index_map_bs
 
 
+def _compile(form: ufl.Form) -> fem.Form:
+    domain = form.integrals()[0].ufl_domain()
+    if COMPLEX_BUILD and form.arguments() and not is_multilinear(form):
+        require(
+            domain.ufl_cargo().comm,
+            not is_complex(form),
+            "A form with complex data must conjugate its test function in every term: write "
+            "ufl.inner(y, v) in place of y * v.",
+        )
+        form = conjugated(form)
+    # DOLFINx reads the tags of each kind of integral from the first one.
+    tags = {
+        i.integral_type(): i.subdomain_data()
+        for i in form.integrals()
+        if i.subdomain_data() is not None
+    }
+    integrals = [
+        i.reconstruct(subdomain_data=tags.get(i.integral_type())) for i in form.integrals()
+    ]
+    return fem.form(with_build_scalars(ufl.Form(integrals), domain))
+
+
 def assemble_scalar(form: ufl.Form) -> float:
-    """Assemble a functional over all ranks."""
-    compiled = fem.form(form)
-    return total(compiled.mesh.comm, fem.assemble_scalar(compiled))
+    """Assemble the real part of a functional over all ranks."""
+    compiled = _compile(form)
+    return total(compiled.mesh.comm, np.real(fem.assemble_scalar(compiled)))
 
 
-def assemble_vector(form: ufl.Form, space: fem.FunctionSpace) -> Array:
-    """Assemble a linear form on `space`, which UFL may have simplified to nothing."""
-    if not form.arguments():
-        return np.zeros(owned_size(space))
-    vector = fem.assemble_vector(fem.form(form))
+def assemble_vector(form: ufl.Form, space: fem.FunctionSpace) -> Scalars:
+    """Assemble a linear form on `space`."""
+    vector = fem.assemble_vector(_compile(form))
     vector.scatter_reverse(la.InsertMode.add)
-    return vector.array[: owned_size(space)].copy()
+    return narrowed(space.mesh.comm, vector.array[: owned_size(space)].copy())
 
 
-def assemble_matrix(
+def assemble_rows(
     form: ufl.Form, rows: Indices | None = None, columns: Indices | None = None
-) -> SparseMatrix:
+) -> sp.csr_array:
     """Assemble a bilinear form, and keep the given owned rows and columns, or all."""
-    matrix = fem_petsc.assemble_matrix(fem.form(form))
+    matrix = fem_petsc.assemble_matrix(_compile(form))
     matrix.assemble()
-    comm = matrix.comm.tompi4py()
     if rows is not None or columns is not None:
         selections = [
             PETSc.IS().createGeneral(
@@ -53,7 +76,7 @@ def assemble_matrix(
         whole, matrix = matrix, matrix.createSubMatrix(*selections)
         for item in (whole, *selections):
             item.destroy()
-    result = SparseMatrix(comm, local_rows(matrix), matrix.local_size[1])
+    result = local_rows(matrix)
     matrix.destroy()
     return result
 
@@ -62,5 +85,5 @@ def nodal_weights(nodes: Nodes, region: Region) -> Array:
     """The integral over `region` of each node's basis function."""
     test = ufl.TestFunction(nodes.space)
     component = test[(0,) * len(nodes.shape)] if nodes.shape else test
-    integrals = assemble_vector(region.integral(component), nodes.space)
-    return integrals[nodes.indices * nodes.block_size]
+    integrals = assemble_vector(region.integral(ufl.conj(component)), nodes.space)
+    return integrals[nodes.indices * nodes.block_size].real

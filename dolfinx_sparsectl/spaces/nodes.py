@@ -11,11 +11,13 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 from ..linalg.noise import Keys, scramble
+from ..linalg.scalars import COMPLEX_BUILD, Scalars, narrowed
 from ..runtime import compat
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Indices, collective
 from .region import Region, add_across_ranks, adjacent
-from .values import at_points, check_expression, is_ufl
+from .scalars import with_build_scalars
+from .values import as_floats, at_points, check_expression, is_ufl
 
 
 def bounding_box(mesh: dmesh.Mesh) -> tuple[Array, Array]:
@@ -55,11 +57,24 @@ def describe_element(space: fem.FunctionSpace) -> dict[str, Any] | None:
     return {"family": "DG" if element.discontinuous else "Lagrange", "degree": element.degree}
 
 
-def function_space(like: fem.FunctionSpace, family: str, degree: int) -> fem.FunctionSpace:
-    """A space with the mesh and the value shape of `like`, and `like` itself if that will do."""
-    shape = tuple(like.value_shape) or None
-    element = basix.ufl.element(family, like.mesh.basix_cell(), degree, shape=shape)
+def function_space(
+    like: fem.FunctionSpace, family: str, degree: int, shape: tuple[int, ...]
+) -> fem.FunctionSpace:
+    """A space on the mesh of `like`, and `like` itself if that will do."""
+    element = basix.ufl.element(family, like.mesh.basix_cell(), degree, shape=shape or None)
     return like if element == like.ufl_element() else fem.functionspace(like.mesh, element)
+
+
+def is_in(function: Any, space: fem.FunctionSpace) -> bool:
+    """Whether this is a Function whose array has, on this rank, the rows of `space`."""
+    if not isinstance(function, fem.Function):
+        return False
+    own = function.function_space
+    return own is space or (
+        own.mesh.ufl_domain() == space.mesh.ufl_domain()
+        and own.ufl_element() == space.ufl_element()
+        and np.array_equal(own.dofmap.list, space.dofmap.list)
+    )
 
 
 def node_points(space: fem.FunctionSpace) -> Array:
@@ -113,35 +128,46 @@ class Nodes:
         """A new Function, for `fill` to give values."""
         return named_copy(self._template, name)
 
-    def function(self, values: Array, name: str) -> fem.Function:
+    def function(self, values: Scalars, name: str) -> fem.Function:
         """A new Function with `values` in our rows and zero elsewhere."""
         return fill(self.blank(name), self.rows, values)
 
-    def read(self, value: Any, name: str, *, allow_infinite: bool = False) -> Array:
+    def read(
+        self, value: Any, name: str, *, allow_infinite: bool = False, allow_complex: bool = False
+    ) -> Scalars:
         """Evaluate a number, UFL expression, Function or callable in our rows. Collective."""
         expression = None
-        if is_ufl(value) and not isinstance(value, fem.Function | fem.Constant):
+        at_home = isinstance(value, fem.Function) and value.function_space is self.space
+        if is_ufl(value) and not (at_home or isinstance(value, fem.Constant)):
             with collective(self.comm):
                 check_expression(value, self.mesh, self.shape, name)
-            points = compat.interpolation_points(self.space)
-            expression = fem.Expression(value, points, comm=self.comm)
+            value = with_build_scalars(value, self.mesh)
+            if not isinstance(value, fem.Function):
+                points = compat.interpolation_points(self.space)
+                expression = fem.Expression(value, points, comm=self.comm)
         with collective(self.comm):
-            values = self._evaluate(value, expression, name)
+            values = self._evaluate(value, expression, name, allow_complex)
             if np.any(np.isnan(values) if allow_infinite else ~np.isfinite(values)):
                 raise InputError(f"{name} is not finite: it contains NaN or infinity.")
-        return values
+        return (
+            narrowed(self.comm, values.astype(complex))
+            if allow_complex and COMPLEX_BUILD
+            else values
+        )
 
-    def _evaluate(self, value: Any, expression: fem.Expression | None, name: str) -> Array:
+    def _evaluate(
+        self, value: Any, expression: fem.Expression | None, name: str, allow_complex: bool
+    ) -> Scalars:
         if isinstance(value, fem.Constant):
             value = value.value
         if not is_ufl(value):
-            return at_points(value, self.points, self.shape, name).ravel()
-        if isinstance(value, fem.Function):
-            if value.function_space is self.space:
-                return value.x.array[self.rows]
-            check_expression(value, self.mesh, self.shape, name)
-        self._template.interpolate(expression or value, cells0=self.cells)
-        return self._template.x.array[self.rows]
+            return at_points(
+                value, self.points, self.shape, name, allow_complex=allow_complex
+            ).ravel()
+        if not (isinstance(value, fem.Function) and value.function_space is self.space):
+            self._template.interpolate(expression or value, cells0=self.cells)
+            value = self._template
+        return as_floats(value.x.array[self.rows], name, allow_complex=allow_complex)
 
     @cached_property
     def scalar(self) -> "Nodes":
@@ -168,7 +194,7 @@ def named_copy(template: fem.Function, name: str) -> fem.Function:
     return function
 
 
-def fill(function: fem.Function, rows: Indices, values: Array) -> fem.Function:
+def fill(function: fem.Function, rows: Indices, values: Scalars) -> fem.Function:
     """Set some owned entries of `function`, zero the others, and update the ghosts."""
     array = function.x.array
     array.fill(0)

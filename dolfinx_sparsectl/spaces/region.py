@@ -1,5 +1,6 @@
 """A UFL measure, resolved to the mesh entities that it integrates over."""
 
+from copy import copy
 from typing import Any
 
 import basix
@@ -7,9 +8,14 @@ import numpy as np
 import ufl
 from dolfinx import la
 from dolfinx import mesh as dmesh
+from ufl.algorithms import extract_type
 
+from ..runtime import compat
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Indices, collective, require
+from ..runtime.progress import warn
+
+KINDS = ("cell", "exterior_facet", "interior_facet")
 
 
 def adjacent(mesh: dmesh.Mesh, dim: int, other: int, entities: Indices) -> Indices:
@@ -37,14 +43,17 @@ class Region:
         measure: The measure, tied to the mesh.
         dim: The dimension of the entities.
         entities: Those that this rank owns.
+        weight: A scalar UFL expression that multiplies the measure, or `None`.
     """
 
-    def __init__(self, mesh: dmesh.Mesh, measure: ufl.Measure, name: str) -> None:
+    def __init__(
+        self, mesh: dmesh.Mesh, measure: ufl.Measure, name: str, weight: Any = None
+    ) -> None:
         if not isinstance(mesh, dmesh.Mesh):
             raise InputError(f"Expected a DOLFINx mesh for {name}, not {type(mesh).__name__}.")
         with collective(mesh.comm):
             _check_measure(mesh, measure, name)
-        self.mesh = mesh
+        self.mesh, self.weight = mesh, weight
         self.measure = measure.reconstruct(domain=mesh.ufl_domain())
         self._kind = measure.integral_type()
         self.dim = mesh.topology.dim - (self._kind != "cell")
@@ -54,6 +63,11 @@ class Region:
                 f"The region of {name} is empty: the mesh has no "
                 f"{self._kind.replace('_', ' ')} with the tag {measure.subdomain_id()}."
             )
+        if (ids := measure.subdomain_id()) != "everywhere":
+            own = np.intersect1d(ids, measure.subdomain_data().values)
+            if len(missing := np.setdiff1d(ids, np.concatenate(mesh.comm.allgather(own)))):
+                message = f"The tag {missing[0]} in the region of {name} marks nothing."
+                warn(mesh.comm, message, UserWarning)
         if self._kind == "interior_facet":
             mesh.topology.create_connectivity(self.dim, self.dim + 1)
             sides = np.diff(mesh.topology.connectivity(self.dim, self.dim + 1).offsets)
@@ -79,6 +93,7 @@ class Region:
         return (
             self.dim == other.dim
             and np.array_equal(self.entities, other.entities)
+            and self.weight is other.weight
             and self.measure.metadata() == other.measure.metadata()
         )
 
@@ -87,9 +102,31 @@ class Region:
         """Whether the region consists of interior facets."""
         return self._kind == "interior_facet"
 
-    def integral(self, integrand: Any) -> ufl.Form:
-        """Integrate over the region something that is continuous across facets."""
-        return (integrand("+") if self.is_interior else integrand) * self.measure
+    def weighted(self, weight: Any) -> "Region":
+        """The same entities with another weight."""
+        other = copy(self)
+        other.weight = weight
+        return other
+
+    def side(self, value: Any) -> Any:
+        """On interior facets, the value on one side, unless the expression chooses for itself."""
+        chosen = not self.is_interior or extract_type(value, ufl.classes.Restricted)
+        return value if chosen else value("+")
+
+    def integral(self, integrand: Any, degree: int | None = None) -> ufl.Form:
+        """Integrate over the region, with a rule of this `degree` unless the measure has one."""
+        integrand, measure = self.side(integrand), self.measure
+        if self.weight is not None:
+            integrand = (ufl.avg(self.weight) if self.is_interior else self.weight) * integrand
+        if degree is not None:
+            measure = measure.reconstruct(
+                metadata={"quadrature_degree": degree} | measure.metadata()
+            )
+        return integrand * measure
+
+    def product(self, left: Any, right: Any, degree: int | None = None) -> ufl.Form:
+        """The integral of `inner(left, right)`."""
+        return self.integral(ufl.inner(self.side(left), self.side(right)), degree)
 
     def gradient(self, function: Any) -> Any:
         """The gradient of a scalar along the region."""
@@ -112,8 +149,12 @@ class Region:
 
 
 def _check_measure(mesh: dmesh.Mesh, measure: Any, name: str) -> None:
-    kinds = ("cell", "exterior_facet", "interior_facet")
-    if not isinstance(measure, ufl.Measure) or measure.integral_type() not in kinds:
+    if isinstance(measure, ufl.Form):
+        raise InputError(
+            f"The region of {name} is a form, but must be one UFL measure, such as dx(1). An "
+            "integrand belongs in acts_on=, track= or weight=."
+        )
+    if not isinstance(measure, ufl.Measure) or measure.integral_type() not in KINDS:
         raise InputError(
             f"The region of {name} must be one UFL measure, such as dx, dx(1) or ds((2, 3)), "
             f"but it is {measure!r}."
@@ -128,7 +169,7 @@ def _check_measure(mesh: dmesh.Mesh, measure: Any, name: str) -> None:
             f"The region of {name} is empty: its measure has the tag {measure.subdomain_id()} "
             "but no MeshTags as subdomain_data."
         )
-    if tags.topology.index_map(0) is not mesh.topology.index_map(0):
+    if not compat.same_index_map(tags.topology.index_map(0), mesh.topology.index_map(0)):
         raise InputError(f"The tags of the region of {name} are on a different mesh.")
     if tags.dim != mesh.topology.dim - (measure.integral_type() != "cell"):
         raise InputError(f"The tags of the region of {name} have the wrong dimension, {tags.dim}.")

@@ -12,11 +12,12 @@ from dolfinx import mesh as dmesh
 
 from ..linalg.noise import white_noise
 from ..linalg.powers import InversePower
+from ..linalg.sparse import SparseMatrix
 from ..linalg.state import Options
 from ..runtime import checks
 from ..runtime.errors import InputError, SingularOperatorError
 from ..runtime.parallel import Array, Mask, collective
-from ..spaces.assembly import assemble_matrix, nodal_weights
+from ..spaces.assembly import assemble_rows, nodal_weights
 from ..spaces.region import Region
 from ..spaces.values import at_points
 from .field import Field
@@ -49,8 +50,10 @@ class GaussianField(Field):
     `K` along the region. Subclasses choose the factor and `d`.
     """
 
-    def __init__(self, region: Region, mean: Any, direction: Any) -> None:
-        super().__init__(region, fem.functionspace(region.mesh, ("Lagrange", 1)), direction)
+    def __init__(self, region: Region, mean: Any, direction: Any, acts_on: Any) -> None:
+        super().__init__(
+            region, fem.functionspace(region.mesh, ("Lagrange", 1)), direction, acts_on
+        )
         self._mean = mean
         self._read_mean()
         self._weights = nodal_weights(self._coordinates, region)
@@ -68,8 +71,8 @@ class GaussianField(Field):
         space, region, free = self._coordinates.space, self._region, self._free
         trial, test = (region.gradient(f(space)) for f in (ufl.TrialFunction, ufl.TestFunction))
         rows = self._coordinates.rows[free]
-        operator = assemble_matrix(region.integral(ufl.inner(trial, test)), rows, rows)
-        operator = operator.plus_diagonal(diagonal[free])
+        stiffness = assemble_rows(region.product(trial, test), rows, rows)
+        operator = SparseMatrix(self.mesh.comm, stiffness, len(rows)).plus_diagonal(diagonal[free])
         scale = self._weights[free] ** -0.5
         operator.scale(scale, scale)
         try:
@@ -110,6 +113,7 @@ class EllipticField(GaussianField):
         zero_on: A marker `x -> bool` for the nodes at which the field equals its mean.
         mean: A number, UFL expression, Function or callable of `x`.
         direction: Turns the field into a vector load: a tuple or a UFL expression.
+        acts_on: A UFL expression, linear in the test function, that takes its place in the load.
     """
 
     def __init__(
@@ -123,6 +127,7 @@ class EllipticField(GaussianField):
         zero_on: Callable[[Array], Mask] | None = None,
         mean: Any = 0,
         direction: Any = None,
+        acts_on: Any = None,
     ) -> None:
         place = Region(mesh, region, "EllipticField")
         comm = mesh.comm
@@ -134,7 +139,7 @@ class EllipticField(GaussianField):
                 f"power={power} gives an infinite variance on a region of dimension {place.dim}: "
                 f"it must exceed {place.dim / 2:g}."
             )
-        super().__init__(place, mean, direction)
+        super().__init__(place, mean, direction, acts_on)
         if zero_on is not None:
             with collective(comm):
                 self._free = ~_marked(zero_on, self._coordinates.points)

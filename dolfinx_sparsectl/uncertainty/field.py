@@ -1,55 +1,87 @@
 """What all random fields share: nodal values on a region, and the load that they apply."""
 
+from dataclasses import dataclass
 from typing import Any
 
+import dolfinx
 import ufl
 from dolfinx import fem
 
-from ..linalg.sparse import SparseMatrix
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import collective
-from ..spaces.assembly import assemble_matrix
+from ..spaces.forms import check_linear
 from ..spaces.nodes import Nodes
 from ..spaces.region import Region
+from ..spaces.state import StateSpace
 from ..spaces.values import as_floats, check_expression, is_ufl
-from .source import Source
+from .source import Effect, Source
+
+
+@dataclass(frozen=True)
+class Footprint:
+    """Where and how a field acts. `direction` and `acts_on` are UFL expressions or `None`."""
+
+    region: Region
+    nodes: Nodes
+    direction: Any
+    acts_on: Any
+
+    @property
+    def density(self) -> Any:
+        """The field times its direction, with a trial function for the field."""
+        value = ufl.TrialFunction(self.nodes.space)
+        return value if self.direction is None else value * self.direction
 
 
 class Field(Source):
-    """The load `∫_region m·v` of a random field `m`, or `∫_region m direction·v`."""
+    """The load `∫_region m direction · acts_on` of a real random field `m`."""
 
     _coordinates: Nodes
 
-    def __init__(self, region: Region, space: fem.FunctionSpace, direction: Any) -> None:
+    def __init__(
+        self, region: Region, space: fem.FunctionSpace, direction: Any, acts_on: Any
+    ) -> None:
         self.mesh = region.mesh
         self._region = region
         self._coordinates = Nodes.in_region(space, region)
         if direction is not None and self._coordinates.shape:
             raise InputError("Only a scalar field takes a direction.")
-        self._direction = None if direction is None else self._read_direction(direction)
+        direction = None if direction is None else self._read_direction(direction)
+        self._footprint = Footprint(region, self._coordinates, direction, acts_on)
 
     def _read_direction(self, direction: Any) -> Any:
         with collective(self.mesh.comm):
             if is_ufl(direction):
                 check_expression(direction, self.mesh, direction.ufl_shape, "direction")
                 return direction
-            vector = as_floats(direction, "direction")
+            vector = as_floats(direction, "direction", allow_complex=True)
         checks.finite(self.mesh.comm, "direction", vector)
-        return fem.Constant(self.mesh, vector)
+        return fem.Constant(self.mesh, vector.astype(dolfinx.default_scalar_type))
 
-    def _load_density(self) -> Any:
-        value = ufl.TrialFunction(self._coordinates.space)
-        return value if self._direction is None else value * self._direction
+    def _receiver(self, space: StateSpace) -> Any:
+        return space.whole(0) if self._footprint.acts_on is None else self._footprint.acts_on
 
-    def _check_space(self, space: fem.FunctionSpace) -> None:
-        shape, needed = self._load_density().ufl_shape, tuple(space.value_shape)
+    def _check_space(self, space: StateSpace) -> None:
+        name, given = type(self).__name__, self._footprint.acts_on is not None
+        if self.mesh.ufl_domain() != space.mesh.ufl_domain():
+            raise InputError(f"The {name} is on a different mesh than a.")
+        if given:
+            with collective(space.comm):
+                check_linear(self._receiver(space), 0, space, self._region, f"acts_on of {name}")
+        shape, needed = self._footprint.density.ufl_shape, self._receiver(space).ufl_shape
         if shape != needed:
             raise InputError(
-                f"The load of {type(self).__name__} has the shape {shape}, but the state has "
-                f"{needed}. A scalar field acts on a vector state through direction=."
+                f"The load of {name} has the shape {shape}, but "
+                f"{'its acts_on' if given else 'the state'} has {needed}. A scalar field acts on "
+                "a vector through direction=, and on a part of the state through its own acts_on=."
             )
 
-    def _load_matrix(self, space: fem.FunctionSpace) -> SparseMatrix:
-        form = self._region.integral(ufl.inner(self._load_density(), ufl.TestFunction(space)))
-        return assemble_matrix(form, columns=self._coordinates.rows)
+    def _effect(self, space: StateSpace) -> Effect:
+        form = self._region.product(self._footprint.density, self._receiver(space))
+        return Effect(space.coupling(form, self._coordinates))
+
+
+def footprint_of(field: Field) -> Footprint:
+    """Where and how a field acts."""
+    return field._footprint  # noqa: SLF001

@@ -36,6 +36,7 @@ class MaternField(GaussianField):
         correlation_length: The distance √(8ν)/κ, at which the correlation has fallen to 0.14.
         mean: A number, UFL expression, Function or callable of `x`.
         direction: Turns the field into a vector load: a tuple or a UFL expression.
+        acts_on: A UFL expression, linear in the test function, that takes its place in the load.
     """
 
     def __init__(
@@ -47,13 +48,14 @@ class MaternField(GaussianField):
         correlation_length: float,
         mean: Any = 0,
         direction: Any = None,
+        acts_on: Any = None,
     ) -> None:
         place = Region(mesh, region, "MaternField")
         self._std = checks.shared_real(mesh.comm, "std", std)
         self._length = checks.shared_real(
             mesh.comm, "correlation_length", correlation_length, positive=True
         )
-        super().__init__(place, mean, direction)
+        super().__init__(place, mean, direction, acts_on)
 
     def _build_root(self, options: Options) -> CovarianceRoot:
         dim = self._region.dim

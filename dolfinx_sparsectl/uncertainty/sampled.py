@@ -9,7 +9,7 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from ..linalg.sparse import thin_matrix
+from ..linalg.sparse import ThinMatrix
 from ..linalg.state import Options
 from ..runtime.errors import InputError
 from ..spaces.nodes import describe_element
@@ -33,6 +33,7 @@ class SampledField(Field):
         samples: At least two Functions or callables of `x`, which are copied. If the first is a
             Lagrange Function, all are interpolated into its space, and otherwise to degree 1.
         direction: Turns scalar snapshots into a vector load: a tuple or a UFL expression.
+        acts_on: A UFL expression, linear in the test function, that takes its place in the load.
     """
 
     def __init__(
@@ -42,6 +43,7 @@ class SampledField(Field):
         samples: Iterable[Any],
         *,
         direction: Any = None,
+        acts_on: Any = None,
     ) -> None:
         place = Region(mesh, region, "SampledField")
         # Each is read as it comes, since a generator may refill one Function.
@@ -59,7 +61,7 @@ class SampledField(Field):
             )
         shape = shape_of(first, mesh, "Sample 0")
         space = fem.functionspace(mesh, (element["family"], element["degree"], shape))
-        super().__init__(place, space, direction)
+        super().__init__(place, space, direction, acts_on)
         read = self._coordinates.read
         columns = [read(s, f"Sample {i}") for i, s in enumerate(chain([first], stream))]
         if len(columns) < 2:
@@ -73,5 +75,5 @@ class SampledField(Field):
     def _moments(self, options: Options) -> Moments:
         comm, count = self.mesh.comm, self._snapshots.shape[1]
         mean = self._snapshots.mean(axis=1)
-        root = thin_matrix(comm, (self._snapshots - mean[:, None]) / np.sqrt(count))
+        root = ThinMatrix(comm, (self._snapshots - mean[:, None]) / np.sqrt(count))
         return Moments(mean, root, Coefficients(comm, count).keys(), discrete=True)

@@ -8,16 +8,15 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
-from dolfinx import fem
-from dolfinx import mesh as dmesh
 
 from ..linalg.noise import Keys
 from ..linalg.sparse import LinearMap
 from ..linalg.state import Options
 from ..runtime import checks
 from ..runtime.errors import InputError
-from ..runtime.parallel import Array, collective
+from ..runtime.parallel import Array, Indices, collective
 from ..spaces.nodes import Nodes
+from ..spaces.state import StateSpace
 from ..spaces.values import as_floats
 
 
@@ -70,26 +69,38 @@ class Moments:
 
 
 @dataclass(frozen=True)
+class Effect:
+    """How a source enters the PDE.
+
+    Attributes:
+        matrix: Takes the rows of a realisation to a load, as the paper's B, or to Dirichlet values.
+        fixed: The rows of those values, or `None` for a load.
+    """
+
+    matrix: LinearMap
+    fixed: Indices | None = None
+
+
+@dataclass(frozen=True)
 class Disturbance:
     """A source as the later stages see it.
 
     Attributes:
         coordinates: The rows of a realisation.
         moments: Gives its mean and covariance as they are now.
-        check: Refuses a state space on which the source cannot act.
-        load: Assembles the paper's B, from a realisation to a load on a state space.
+        check: Refuses a state space on which the source cannot act. It is collective.
+        effect: Assembles what a realisation does to the PDE on a state space.
     """
 
     coordinates: Coordinates
     moments: Callable[[Options], Moments]
-    check: Callable[[fem.FunctionSpace], None]
-    load: Callable[[fem.FunctionSpace], LinearMap]
+    check: Callable[[StateSpace], None]
+    effect: Callable[[StateSpace], Effect]
 
 
 class Source(ABC):
-    """A random load that enters the PDE linearly."""
+    """A random load or boundary value that enters the PDE linearly."""
 
-    mesh: dmesh.Mesh
     _coordinates: Coordinates
 
     def sample(self, seed: int) -> Any:
@@ -98,10 +109,10 @@ class Source(ABC):
         Give each source its own seeds: the realisations of two sources for one seed are made from
         the same random numbers, and so are not independent.
         """
-        return self._sample(checks.shared_integer(self.mesh.comm, "seed", seed))
+        return self._sample(checks.shared_integer(self._coordinates.comm, "seed", seed))
 
     def _describe(self) -> Disturbance:
-        return Disturbance(self._coordinates, self._moments, self._check_space, self._load_matrix)
+        return Disturbance(self._coordinates, self._moments, self._check_space, self._effect)
 
     @abstractmethod
     def _sample(self, seed: int) -> Any:
@@ -112,12 +123,12 @@ class Source(ABC):
         """The mean and the covariance, as they are now."""
 
     @abstractmethod
-    def _check_space(self, space: fem.FunctionSpace) -> None:
-        """Refuse a state space on which this source cannot act."""
+    def _check_space(self, space: StateSpace) -> None:
+        """Refuse a state space on which this source cannot act. Collective."""
 
     @abstractmethod
-    def _load_matrix(self, space: fem.FunctionSpace) -> LinearMap:
-        """Assemble the paper's B, from the rows of a realisation to a load on `space`."""
+    def _effect(self, space: StateSpace) -> Effect:
+        """Assemble what a realisation does to the PDE."""
 
 
 def disturbance_of(source: Source) -> Disturbance:

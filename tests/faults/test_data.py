@@ -135,7 +135,7 @@ def test_a_resonance_is_refused(comm, resonance, replicate):
 def test_data_changed_after_reduce_does_not_reach_the_model(comm):
     def case(comm, changed=False):
         mesh = cases.square(comm)
-        shift, level, wall = (fem.Constant(mesh, value) for value in (1.0, 0.2, 0.05))
+        shift, level, wall = (cases.constant(mesh, value) for value in (1.0, 0.2, 0.05))
         arguments = diffusion(mesh, shift=shift, target=level)
         space = cases.space_of(arguments)
         arguments["L"] = cases.load(space, cases.wave)

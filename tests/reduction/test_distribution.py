@@ -16,7 +16,6 @@ import independent
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
 from dolfinx import mesh as dmesh
 from petsc4py import PETSc
 from problems import REFERENCES, paper_problem
@@ -32,8 +31,8 @@ def advection(mesh):
     """A nonsymmetric operator, so that the adjoint needs the transposed factor."""
     arguments = cases.diffusion(mesh)
     v, y = arguments["a"].arguments()
-    wind = fem.Constant(mesh, (6.0, -3.0, 2.0)[: mesh.geometry.dim])
-    return arguments | {"a": arguments["a"] + ufl.dot(wind, ufl.grad(y)) * v * ufl.dx}
+    wind = cases.constant(mesh, (6.0, -3.0, 2.0)[: mesh.geometry.dim])
+    return arguments | {"a": arguments["a"] + ufl.inner(ufl.dot(wind, ufl.grad(y)), v) * ufl.dx}
 
 
 @pytest.mark.parametrize("case", [cases.diffusion, advection])
@@ -41,7 +40,7 @@ def test_the_replicated_and_the_distributed_factor_agree(comm, case):
     arguments, results = case(cases.square(comm, 12)), []
     for replicate in (False, True):
         model = sc.reduce(cases.problem(arguments, petsc_options={"replicate_factor": replicate}))
-        assert model._setup.discrete[0].response.operator.inverse.replicated == (
+        assert model._setup.discrete[0].response.operator.replicated == (
             replicate and comm.size > 1
         )
         results.append(sc.solve(model, beta=1e-3, method=TIGHT))
@@ -59,7 +58,7 @@ def test_multigrid_keeps_the_gap_honest_in_3d(comm, case):
 
     best, arguments = cases.reference(comm, cube, 1e-3), cube(comm)
     model = sc.reduce(cases.problem(arguments, petsc_options={"pc_type": "gamg"}))
-    assert model._setup.discrete[0].response.operator.inverse._ksp.getPC().getType() == "gamg"
+    assert model._setup.discrete[0].response.operator._ksp.getPC().getType() == "gamg"
     for tol in (1e-2, 1e-8):
         result = sc.solve(model, beta=1e-3, method=sc.ProjectedNIRLS(tol=tol))
         error = 1 - best.objective / result.objective

@@ -98,7 +98,7 @@ def by_position(function, points=False):
     owned = space.dofmap.index_map.size_local
     values = function.x.array.reshape(-1, space.dofmap.index_map_bs)
     rows = np.hstack([space.tabulate_dof_coordinates()[:owned], values[:owned]])
-    rows = np.concatenate(space.mesh.comm.allgather(rows))
+    rows = np.concatenate(space.mesh.comm.allgather(rows)).real
     rows = rows[np.lexsort((rows[:, :3] + 1e-9 * np.pi).round(7).T)]
     return (rows[:, :3], rows[:, 3:]) if points else rows[:, 3:]
 

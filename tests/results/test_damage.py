@@ -67,7 +67,7 @@ def rewrite(name, change):
     ids=["missing", "cut off", "one bit"],
 )
 def test_damage_to_any_file(comm, folder, damage, cause):
-    for name in sorted(files_of(SAVE)):
+    for name in sorted(set(files_of(SAVE)) - {"devices.csv", "fields.vtu"}):
         path = spoiled(comm, folder, lambda path, name=name: damage(path / name))
         with pytest.raises(ValueError, match=f"damaged: {re.escape(name)} {cause}"):
             sc.load(path, comm)
@@ -132,3 +132,43 @@ def test_unknown_keys_are_no_damage(comm, folder, name):
     path = spoiled(comm, folder, rewrite(name, lambda content: content.update(added_later=1)))
     expected = json.loads((SAVE / "summary.json").read_text())["objective"]
     assert sc.load(path, comm).objective == expected
+
+
+def replace_in(pattern, old, new):
+    def change(path):
+        for file in path.rglob(pattern):
+            file.write_bytes(file.read_bytes().replace(old, new))
+
+    return change
+
+
+TOUCHES = {
+    "spreadsheet": lambda path: (path / "devices.csv").write_text("device;x\r\n0;0,5\r\n"),
+    "no table": lambda path: (path / "devices.csv").unlink(),
+    "no fields": lambda path: (path / "fields.vtu").unlink(),
+    "line ends": replace_in("*.[jcv][st][ovu]*", b"\n", b"\r\n"),
+    "byte order mark": replace_in("*.json", b'{\n  "format"', b'\xef\xbb\xbf{\n  "format"'),
+    "a note": lambda path: edit_json(path / "summary.json", lambda s: s.update(note="run 3")),
+}
+
+
+@pytest.mark.parametrize("touch", TOUCHES)
+@pytest.mark.parametrize("again", [False, True], ids=["version 1", "saved again"])
+def test_a_touched_save_loads_and_can_be_replaced(comm, folder, touch, again):
+    path, intact = spoiled(comm, folder, lambda path: None), sc.load(SAVE, comm)
+    if again:
+        intact.save(path)
+    first_rank(comm, lambda: TOUCHES[touch](path))
+    law = sc.load(path, comm)
+    assert law.summary == intact.summary
+    assert np.array_equal(law.rms.x.array, intact.rms.x.array)
+    law.save(path)
+    assert sc.load(path, comm).objective == intact.objective
+
+
+@pytest.mark.parametrize(
+    ("name", "key"), [("summary.json", b'"objective": '), ("law.json", b'"probability": ')]
+)
+def test_a_changed_number_is_damage(comm, folder, name, key):
+    with pytest.raises(ValueError, match=f"damaged: .*{name} has changed"):
+        sc.load(spoiled(comm, folder, replace_in(name, key, key + b"-")), comm)

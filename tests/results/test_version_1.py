@@ -35,7 +35,10 @@ def scenarios(comm):
     ]
     return [
         {
-            "a": (ufl.inner(ufl.grad(y), ufl.grad(v)) - fem.Constant(mesh, shift) * y * v) * ufl.dx,
+            "a": (
+                ufl.inner(ufl.grad(y), ufl.grad(v)) - cases.constant(mesh, shift) * ufl.inner(y, v)
+            )
+            * ufl.dx,
             "target": lambda x: x[0] - x[1] ** 2,
             "uncertainty": sources,
             "alpha": 1e-3,

@@ -16,6 +16,7 @@ from uncertainty.regions import (
 )
 
 import dolfinx_sparsectl as sc
+from dolfinx_sparsectl.spaces.state import StateSpace
 
 
 def ends(x):
@@ -108,7 +109,9 @@ def test_direction_makes_a_vector_load(comm):
 
     # By the divergence theorem, a unit pressure loads the test function x with twice the area.
     pressure = field(direction=ufl.FacetNormal(mesh))
-    loads = pressure._load_matrix(space).apply(np.ones((len(pressure._coordinates.rows), 1)))
+    loads = pressure._effect(StateSpace([space], False)).matrix.apply(
+        np.ones((len(pressure._coordinates.rows), 1))
+    )
     position = space.tabulate_dof_coordinates()[:, :2].ravel()[: len(loads)]
     assert comm.allreduce(position @ loads[:, 0]) == pytest.approx(2)
 

@@ -33,7 +33,7 @@ def read(path: Path) -> Contents:
         sizes = {name: len(dimension) for name, dimension in file.dimensions.items()}
         check_size(nodes=sizes["num_nodes"], cells=sizes.get("num_elem", 0))
         arrays = {key: v[:] for key, v in file.variables.items() if not key.startswith("vals_")}
-    with patch.dict(meshio.exodus._exodus.exodus_to_meshio_type, _TYPES):
+    with patch.dict(meshio.exodus._exodus.exodus_to_meshio_type, _TYPES):  # noqa: SLF001
         mesh = parse(meshio.exodus.read, data)
     blocks = [_block(mesh.points, cells) for cells in mesh.cells]
     contents = Contents(np.asarray(mesh.points, dtype=np.float64), list(blocks))

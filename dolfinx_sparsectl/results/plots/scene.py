@@ -10,6 +10,7 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 from ...linalg.rows import gather_rows
+from ...linalg.scalars import looks_real
 from ...runtime import compat
 from ...runtime.parallel import Array, Indices, largest
 from ...spaces.entities import Entities
@@ -85,7 +86,7 @@ def gather_scene(
     """The scene on rank 0, and `None` elsewhere. Collective."""
     mesh = rms.function_space.mesh
     comm, solid = mesh.comm, mesh.topology.dim == 3
-    has_mean = largest(comm, abs(mean.x.array)) > 1e-9 * largest(comm, rms.x.array)
+    has_mean = largest(comm, abs(mean.x.array)) > 1e-9 * largest(comm, rms.x.array.real)
     fields = [_smoothed(support, place), rms, *([mean] if has_mean else []), *controls]
     if place.dim == 3:
         # Empty space within a solid is never drawn, and it is most of the data.
@@ -99,6 +100,8 @@ def gather_scene(
         return None
     widths = [field.function_space.dofmap.index_map_bs for field in fields]
     points, inside, *values = np.split(data, np.cumsum([3, *widths[:-1]]), axis=2)
+    points, inside = points.real, inside.real
+    values = [value.real if looks_real(value) else abs(value) for value in values]
     titles = ["rms of the control", *(["mean of the control"] if has_mean else [])]
     for index, control in enumerate(controls):
         titles.append(f"control {index}" if control.name in ("control", "f") else control.name)
@@ -116,7 +119,7 @@ def _smoothed(support: fem.Function, place: Entities) -> fem.Function:
     space = support.function_space
     if not is_linear(space):
         return support
-    index_map, values = space.dofmap.index_map, support.x.array
+    index_map, values = space.dofmap.index_map, support.x.array.real
     nodes, means = [], []
     for side, corners in enumerate(basix.topology(space.mesh.basix_cell())[place.dim]):
         members = space.dofmap.list[place.cells[place.sides == side]][:, corners]

@@ -50,7 +50,7 @@ class Manifest:
         if content.get("format") != schema.FORMAT:
             raise DamageError(f"{MANIFEST} does not declare the format {schema.FORMAT!r}")
         version = content.get("format_version")
-        if type(version) is not int or version != schema.VERSION:
+        if type(version) is not int or not 1 <= version <= schema.VERSION:
             raise DamageError(f"{MANIFEST} has no valid format version")
         data, files = content.get("data"), content.get("files")
         if not schema.is_data_name(data):
@@ -76,6 +76,11 @@ class Manifest:
         shown = path.relative_to(self.folder)
         if not path.is_file():
             raise DamageError(f"{shown} is missing")
+        if name in (schema.SUMMARY, schema.LAW):
+            with suppress(DamageError, ValueError):
+                restored = hashlib.sha256(schema.as_written(read_text(path), name)).hexdigest()
+                if restored == entry.get("sha256"):
+                    return
         size, expected = path.stat().st_size, entry.get("bytes")
         if size != expected:
             fault = "is cut off" if isinstance(expected, int) and size < expected else "has changed"
@@ -104,7 +109,7 @@ def locked(folder: Path, *, writing: bool) -> Iterator[None]:
         os.close(descriptor)
 
 
-def write_folder(folder: Path, files: Mapping[str, Writer]) -> None:
+def write_folder(folder: Path, files: Mapping[str, Writer], version: int) -> None:
     """Make `files` the save in `folder`, in place of any earlier one."""
     folder.mkdir(parents=True, exist_ok=True)
     with locked(folder, writing=True):
@@ -112,7 +117,7 @@ def write_folder(folder: Path, files: Mapping[str, Writer]) -> None:
         _sweep(folder)
         data = folder / schema.data_name()
         try:
-            _stage(data, files)
+            _stage(data, files, version)
             _keep_changed_views(folder, earlier)
             os.replace(data / MANIFEST, folder / MANIFEST)
             _sync(folder)
@@ -138,7 +143,9 @@ def _claim(folder: Path) -> Manifest | None:
             errno.EEXIST, f"Will not replace a save: {error}", str(folder)
         ) from None
     except DamageError:
-        ours = (folder / MANIFEST).is_file() and read_text(folder / MANIFEST).startswith(_SIGNATURE)
+        ours = (folder / MANIFEST).is_file() and read_text(folder / MANIFEST).replace(
+            b"\r", b""
+        ).startswith(_SIGNATURE)
     for path in (folder / name for name in (MANIFEST, *VIEWS)):
         if os.path.lexists(path) and not (ours and path.is_file()):
             cause = "Will not overwrite a file that belongs to no save. Move it, or save elsewhere"
@@ -146,13 +153,13 @@ def _claim(folder: Path) -> Manifest | None:
     return manifest
 
 
-def _stage(data: Path, files: Mapping[str, Writer]) -> None:
+def _stage(data: Path, files: Mapping[str, Writer], version: int) -> None:
     data.mkdir()
     for name, writer in files.items():
         _write(data / name, writer)
     content = {
         "format": schema.FORMAT,
-        "format_version": schema.VERSION,
+        "format_version": version,
         "data": data.name,
         "files": {name: _describe(data / name) for name in files},
     }

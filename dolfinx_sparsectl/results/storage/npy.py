@@ -10,11 +10,11 @@ import numpy.typing as npt
 
 from .schema import DamageError
 
-_TYPES = {"f": "<f8", "i": "<i8", "u": "<i8", "b": "|b1"}
+_TYPES = {"f": "<f8", "c": "<c16", "i": "<i8", "u": "<i8", "b": "|b1"}
 
 
 def write_array(array: npt.NDArray[Any], file: BinaryIO) -> None:
-    """Write in C order, with little-endian 64-bit numbers."""
+    """Write in C order, with little-endian 64-bit numbers or pairs of them."""
     array = np.ascontiguousarray(array, dtype=_TYPES[array.dtype.kind])
     np.lib.format.write_array_header_1_0(file, np.lib.format.header_data_from_array_1_0(array))
     # Unlike `tofile`, this reports a full disk as such.

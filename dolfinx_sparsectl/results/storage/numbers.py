@@ -56,12 +56,12 @@ def library_versions() -> dict[str, str]:
     }
 
 
-def encode(summary: Summary, versions: Mapping[str, str]) -> dict[str, Any]:
+def encode(summary: Summary, versions: Mapping[str, str], format_version: int) -> dict[str, Any]:
     """The content of `summary.json`."""
     return _plain(
         {
             "format": schema.FORMAT,
-            "format_version": schema.VERSION,
+            "format_version": format_version,
             "versions": versions,
             **{name: kind(getattr(summary, name)) for name, kind in _SCALARS.items()},
             "lower_bound": summary.lower_bound,

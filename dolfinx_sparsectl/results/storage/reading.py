@@ -12,6 +12,7 @@ import basix.ufl
 import numpy as np
 
 from ...linalg.rows import Rows
+from ...linalg.scalars import COMPLEX_BUILD
 from ...runtime.errors import InputError
 from ...runtime.memory import check_fits
 from ..summary import Summary
@@ -83,13 +84,18 @@ def _read(folder: Path) -> Contents:
         schema.from_json(read_text(folder / schema.SUMMARY), schema.SUMMARY)
     manifest = Manifest.read(folder)
     for name in manifest.files:
-        manifest.verify(name)
+        if name not in schema.FOR_PEOPLE:
+            manifest.verify(name)
     size = sum(entry["bytes"] for name, entry in manifest.files.items() if name.endswith(".npy"))
     check_fits(2 * size, f"Loading {folder}", "Rank 0 must hold the whole save.")
     summary, law = (
         schema.from_json(read_text(manifest.path(name)), name)
         for name in (schema.SUMMARY, schema.LAW)
     )
+    if law.get("complex") is True and not COMPLEX_BUILD:
+        raise InputError(
+            f"Cannot load {folder}: its control is complex, but this build of DOLFINx is real."
+        )
     reader = _ArrayReader(manifest)
     reader.read_all(law)
     return Contents(numbers.decode(summary), dict(summary["versions"]), law, reader.arrays)
@@ -117,12 +123,13 @@ class _ArrayReader:
         _check_range("active", active, 0, count)
         if np.any(np.diff(active) <= 0):
             raise DamageError("active.npy does not ascend")
+        kind = "c" if law.get("complex") is True else "f"
         probabilities = [scenario["probability"] for scenario in law["scenarios"]]
         if not (math.isclose(sum(probabilities), 1) and min(probabilities) > 0):
             raise DamageError("the probabilities of the scenarios are not shares of one")
         for index, scenario in enumerate(law["scenarios"]):
             modes = _whole(scenario["modes"], 0, 2**24, "the number of modes")
-            self._read(f"controls_{index}", "f", len(active), components, 1 + modes)
+            self._read(f"controls_{index}", kind, len(active), components, 1 + modes)
             for number, source in enumerate(scenario["sources"]):
                 shape: tuple[int, ...]
                 if source["kind"] == "field":

@@ -141,7 +141,7 @@ def save_law(
     feedbacks: Sequence[Feedback],
     fields: Mapping[str, fem.Function],
 ) -> None:
-    """Write a law in the current format. Collective."""
+    """Write a law in the format version that its summary names. Collective."""
     mesh, collector = nodes.mesh, Collector(nodes.mesh)
     arrays, geometry = collector.arrays, mesh.ufl_domain().ufl_coordinate_element().basix_element
     arrays["support"] = collector.by_node(nodes, support)
@@ -151,7 +151,7 @@ def save_law(
         collector.add_scenario(index, feedback, nodes.block_size, order)
         for index, feedback in enumerate(feedbacks)
     ]
-    law = {
+    law: dict[str, Any] = {
         "mesh": {
             "name": str(mesh.name),
             "cell": geometry.cell_type.name,
@@ -163,10 +163,14 @@ def save_law(
         "nodes": collector.describe_sets(),
         "scenarios": scenarios,
     }
-    values = {}
+    is_complex = np.iscomplexobj(feedbacks[0].controls)
+    law |= {"complex": True} if is_complex else {}
+    values: dict[str, Rows] = {}
     for name, field in fields.items():
         own = nodes if field.ufl_shape else nodes.scalar
-        values[name] = collector.by_node(nodes, field.x.array[own.rows].reshape(-1, own.block_size))
+        rows = collector.by_node(nodes, field.x.array[own.rows].reshape(-1, own.block_size))
+        parted = is_complex and name == "mean"
+        values |= {"mean_real": rows.real, "mean_imag": rows.imag} if parted else {name: rows.real}
 
     def write() -> None:
         grid = (geometry, arrays["points"], arrays["cells"], arrays["nodes_0_table"])
@@ -177,7 +181,7 @@ def save_law(
             schema.LAW: partial(_write_bytes, schema.to_json(law)),
         }
         files |= {f"{name}.npy": partial(write_array, array) for name, array in arrays.items()}
-        write_folder(Path(path), files)
+        write_folder(Path(path), files, summary["format_version"])
 
     on_root(mesh.comm, write)
 

@@ -7,7 +7,8 @@ import secrets
 from typing import Any
 
 FORMAT = "dolfinx_sparsectl"
-VERSION = 1
+# The newest version. A save has the lowest one that can hold its law.
+VERSION = 2
 
 MANIFEST = "manifest.json"
 SUMMARY = "summary.json"
@@ -17,6 +18,16 @@ LAW = "law.json"
 
 # These lie beside the manifest, for people and their tools. All else is in the data folder.
 VIEWS = (SUMMARY, DEVICES, FIELDS)
+# Of these, loading reads only the summary.
+FOR_PEOPLE = (DEVICES, FIELDS)
+
+# The keys of the JSON files, in the order in which every version writes those that it has.
+_KEYS = {
+    SUMMARY: "format format_version versions method alpha beta objective uncontrolled_objective "
+    "tracking_error effort coverage gap mode_error converged rank modes lower_bound layout_gap "
+    "hardware iterations parameters devices history",
+    LAW: "mesh region_dimension nodes scenarios complex hardware",
+}
 
 _ARRAY = re.compile(
     r"(points|cells|region|support|active|nodes_\d+_(points|table)|controls_\d+"
@@ -52,6 +63,12 @@ def is_data_name(name: Any) -> bool:
 def to_json(content: dict[str, Any]) -> bytes:
     """Strict JSON in ASCII."""
     return (json.dumps(content, indent=2, allow_nan=False) + "\n").encode()
+
+
+def as_written(text: bytes, name: str) -> bytes:
+    """Undo what editors do to a JSON file: other line ends and indents, and keys of the user's."""
+    content = from_json(text, name)
+    return to_json({key: content[key] for key in _KEYS[name].split() if key in content})
 
 
 def from_json(text: bytes, name: str) -> dict[str, Any]:

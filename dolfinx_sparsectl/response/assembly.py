@@ -1,0 +1,197 @@
+"""A problem's matrices and vectors, real or complex. No form is assembled again afterwards."""
+
+import logging
+from dataclasses import dataclass
+
+from mpi4py import MPI
+
+import numpy as np
+import ufl
+
+from ..linalg.scalars import Scalars, looks_real, narrowed
+from ..linalg.sparse import LinearMap, Product, SparseMatrix
+from ..problem.statement import Statement
+from ..runtime import checks
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array, Indices, largest
+from ..runtime.progress import log
+from ..spaces.assembly import assemble_scalar
+from ..spaces.conditions import read_condition
+from ..spaces.region import Region
+from ..uncertainty.source import Effect
+from .maps import Forcing
+from .operator import with_conditions
+from .tracking import Goal, assemble_goal
+
+
+@dataclass(frozen=True)
+class Assembled:
+    """The discrete problem. In a fixed row, a load is the Dirichlet value times the pivot.
+
+    Attributes:
+        operator: A, with a pivot alone in each fixed row and column.
+        fixed: Those rows.
+        boundary_values: A state with their mean values.
+        loads: The mean load on the rest of the state.
+        actuation: C W^-½.
+        forcings: One for each source.
+        goal: The tracking cost.
+        nullspace: A column for each member.
+        multipliers: The L² products of each member with the test functions.
+        is_complex: Whether any of the data has an imaginary part.
+    """
+
+    operator: SparseMatrix
+    fixed: Indices
+    boundary_values: Scalars
+    loads: Scalars
+    actuation: LinearMap
+    forcings: tuple[Forcing, ...]
+    goal: Goal
+    nullspace: Scalars
+    multipliers: Scalars
+    is_complex: bool
+
+
+@dataclass(frozen=True)
+class _OffFixedRows:
+    """A load matrix without its Dirichlet rows."""
+
+    matrix: LinearMap
+    fixed: Indices
+
+    def apply(self, block: Scalars) -> Scalars:
+        loads = self.matrix.apply(block)
+        loads[self.fixed] = 0
+        return loads
+
+    def apply_transpose(self, block: Scalars) -> Scalars:
+        kept, block[self.fixed] = block[self.fixed], 0
+        product = self.matrix.apply_transpose(block)
+        block[self.fixed] = kept
+        return product
+
+
+def assemble(problem: Statement, root_weights: Array) -> Assembled:
+    """Assemble for controls that are scaled by the roots of the nodal weights."""
+    space, comm = problem.space, problem.space.comm
+    matrix = space.matrix(problem.a)
+    checks.finite(comm, "The bilinear form a", matrix.apply(np.ones((space.rows, 1))))
+    effects = [source.effect(space) for source in problem.sources]
+    moments = [source.moments(problem.options) for source in problem.sources]
+    fixed, values = _conditions(problem, effects)
+    loads = np.zeros((space.rows, 1)) if problem.L is None else space.vector(problem.L)[:, None]
+    checks.finite(comm, "The load L", loads)
+    for index, (effect, own) in enumerate(zip(effects, moments, strict=True)):
+        # NaN in the matrix shows in the product, even where the mean is zero.
+        mean = effect.matrix.apply(own.mean[:, None])
+        checks.finite(comm, f"The load of source {index} of uncertainty", mean)
+        if effect.fixed is None:
+            loads = loads + mean
+            _check_reach(
+                comm, f"Source {index} of uncertainty", effect.matrix, len(own.mean), fixed
+            )
+        else:
+            values = values + mean
+    loads = loads - matrix.apply(values)
+    loads[fixed] = 0
+
+    for region in (problem.control, problem.observe):
+        _check_weight(region)
+    goal = assemble_goal(problem)
+    actuation = _actuation(problem, goal, root_weights)
+    _check_reach(comm, "The control", actuation, len(problem.nodes.rows), fixed)
+    lifts = any(effect.fixed is not None for effect in effects)
+    operator, lifting = with_conditions(matrix, fixed, space, lifts)
+    forcings = tuple(
+        Forcing(
+            _OffFixedRows(e.matrix, fixed)
+            if lifting is None or e.fixed is None
+            else Product(lifting, e.matrix),
+            own,
+        )
+        for e, own in zip(effects, moments, strict=True)
+    )
+    nullspace, multipliers = _nullspace(problem)
+    samples = [
+        f.load.apply(np.random.default_rng(0).uniform(1, 2, (len(f.moments.mean), 1)))
+        for f in forcings
+    ]
+    is_complex = (
+        any(m.is_complex for m in (matrix, actuation, goal.metric))
+        or goal.is_complex
+        or any(largest(comm, not looks_real(a)) for a in (values, loads, nullspace, *samples))
+    )
+    return Assembled(
+        operator,
+        fixed,
+        values,
+        loads,
+        _OffFixedRows(actuation, fixed),
+        forcings,
+        goal,
+        nullspace,
+        multipliers,
+        is_complex,
+    )
+
+
+def _conditions(problem: Statement, effects: list[Effect]) -> tuple[Indices, Scalars]:
+    """The fixed rows, and a column with the values of `bcs`, of which the later ones win."""
+    read = [read_condition(bc, problem.space, "bcs") for bc in problem.bcs]
+    values = np.zeros((problem.space.rows, 1), np.result_type(float, *(own for _, own in read)))
+    for rows, own in read:
+        values[rows, 0] = own
+    parts = [rows for rows, _ in read] + [e.fixed for e in effects if e.fixed is not None]
+    return np.unique(np.concatenate([np.empty(0, dtype=np.int64), *parts])), values
+
+
+def _check_weight(region: Region) -> None:
+    if region.weight is not None:
+        plain = region.weighted(abs(region.weight))
+        one = ufl.as_ufl(1.0)
+        size, signed = (assemble_scalar(r.integral(one)) for r in (plain, region))
+        if not 0 < size * (1 - 1e-10) <= signed < np.inf:
+            raise InputError("weight must be finite, real and positive on control and observe.")
+
+
+def _actuation(problem: Statement, goal: Goal, root_weights: Array) -> SparseMatrix:
+    space, nodes = problem.space, problem.nodes
+    plain = all(isinstance(item, ufl.Argument) for item in (problem.acts_on, problem.track))
+    everywhere = len(space.blocks) == 1 and len(nodes.rows) == space.rows
+    same = (
+        everywhere and nodes.space is space.blocks[0] and problem.control.is_like(problem.observe)
+    )
+    if nodes.comm.allreduce(plain and same, op=MPI.LAND):
+        matrix = SparseMatrix(nodes.comm, goal.metric.rows(), len(nodes.rows))
+    else:
+        form = problem.control.product(ufl.TrialFunction(nodes.space), problem.acts_on)
+        matrix = space.coupling(form, nodes)
+        checks.finite(nodes.comm, "acts_on", matrix.apply(np.ones((len(nodes.rows), 1))))
+    matrix.scale(np.ones(space.rows), 1 / np.repeat(root_weights, nodes.block_size))
+    return matrix
+
+
+def _nullspace(problem: Statement) -> tuple[Scalars, Scalars]:
+    space = problem.space
+    members, products = [np.empty((space.rows, 0))], [np.empty((space.rows, 0))]
+    for parts in problem.nullspace:
+        triples = list(zip(parts, space.arguments(0), np.diff(space.starts), strict=True))
+        values = [np.zeros(size) if f is None else f.x.array[:size] for f, _, size in triples]
+        members.append(narrowed(space.comm, np.concatenate(values))[:, None])
+        checks.finite(space.comm, "A member of nullspace", members[-1])
+        terms = [ufl.inner(f, v) for f, v, _ in triples if f is not None]
+        products.append(space.vector(sum(terms, ufl.zero()) * ufl.dx(space.mesh))[:, None])
+    return np.hstack(members), np.hstack(products)
+
+
+def _check_reach(
+    comm: MPI.Comm, name: str, matrix: LinearMap, columns: int, fixed: Indices
+) -> None:
+    loads = abs(matrix.apply(np.random.default_rng(0).uniform(1, 2, (columns, 1))))
+    if largest(comm, np.delete(loads, fixed)) < 1e-12 * largest(comm, loads):
+        message = (
+            f"{name} has no effect, because it loads only unknowns that bcs fix. For uncertain "
+            "boundary values, use DirichletField or RandomDirichlet."
+        )
+        log(comm, message, logging.WARNING)

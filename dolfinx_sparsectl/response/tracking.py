@@ -1,0 +1,104 @@
+"""The tracking cost, in terms of the state's unknowns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives
+
+from ..linalg.scalars import Scalars, narrowed
+from ..linalg.shell import conjugate_gradients
+from ..linalg.sparse import SparseMatrix
+from ..problem.statement import Statement
+from ..runtime import checks
+from ..runtime.parallel import largest
+from ..spaces.assembly import assemble_scalar
+from ..spaces.nodes import Nodes, function_space
+from ..spaces.values import is_complex, is_ufl
+
+
+@dataclass(frozen=True)
+class Goal:
+    """What is tracked, and towards what.
+
+    Attributes:
+        metric: M, the products of the tracked quantity of each two basis functions.
+        target: A UFL expression.
+        degree: That of the one rule that integrates all terms, which keeps their sum a square.
+            It is `None` if the state itself is tracked.
+        is_complex: Whether the target is.
+    """
+
+    metric: SparseMatrix
+    target: Any
+    degree: int | None
+    is_complex: bool
+
+
+def assemble_goal(problem: Statement) -> Goal:
+    """Read the target, and assemble the metric."""
+    space, region, track, target = problem.space, problem.observe, problem.track, problem.target
+    if not is_ufl(target):
+        # A callable has no degree to integrate it by, so it is interpolated at the state's.
+        own = function_space(space.blocks[0], "Lagrange", space.degree, track.ufl_shape)
+        nodes = Nodes.in_region(own, region)
+        target = nodes.function(nodes.read(target, "target", allow_complex=True), "target")
+    degree = None
+    if space.blocked or not isinstance(track, ufl.Argument):
+        square = (
+            region.product(*[region.side(track) + region.side(target)] * 2)
+            .integrals()[0]
+            .integrand()
+        )
+        curved = not space.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
+        degree = estimate_total_polynomial_degree(expand_derivatives(square)) + 2 * curved
+    metric = space.matrix(region.product(track, _tested(problem), degree))
+    checks.finite(space.comm, "track", metric.apply(np.ones((space.rows, 1))))
+    return Goal(metric, target, degree, bool(largest(space.comm, is_complex(target))))
+
+
+def _tested(problem: Statement) -> Any:
+    return problem.space.substitute(problem.track, 1, problem.space.arguments(0))
+
+
+def project(problem: Statement, goal: Goal) -> tuple[Scalars, float]:
+    """Split the target of the state itself into its L² projection and a rest that none follows.
+
+    Returns:
+        The projection, and half the squared norm of the rest.
+    """
+    space, comm, target = problem.space, problem.space.comm, goal.target
+    if isinstance(target, fem.Function) and target.function_space is space.blocks[0]:
+        checks.finite(comm, "target", target.x.array[: space.rows])
+        return narrowed(comm, target.x.array[: space.rows, None].copy()), 0.0
+
+    loads = space.vector(problem.observe.product(target, _tested(problem)))
+    checks.finite(comm, "target", loads)
+    diagonal = goal.metric.diagonal()
+    # Basis functions that vanish on a region of facets leave round-off in its mass matrix.
+    seen = diagonal > 1e-24 * largest(comm, diagonal)
+
+    def solve(part: Scalars) -> Scalars:
+        options, jacobi = problem.options.child("target_"), np.where(seen, diagonal, np.inf)
+        return conjugate_gradients(
+            comm, goal.metric.apply, jacobi, part, options, rtol=1e-13, max_iterations=2000
+        )[0]
+
+    values = solve(loads.real) + 1j * solve(loads.imag) if np.iscomplexobj(loads) else solve(loads)
+    rest = target - space.functions(values)[0]
+    return values[:, None], assemble_scalar(problem.observe.product(rest, rest)) / 2
+
+
+def remainder(problem: Statement, goal: Goal, state: Scalars) -> tuple[Scalars, float]:
+    """What a state leaves of the target: its products with the tracked basis, and its cost.
+
+    A projection would take a solve with M, which for derivatives is as hard as the PDE.
+    """
+    space, region = problem.space, problem.observe
+    reached = space.substitute(problem.track, 1, space.functions(state[:, 0]))
+    rest = region.side(goal.target) - region.side(reached)
+    loads = space.vector(region.product(rest, _tested(problem), goal.degree))
+    checks.finite(space.comm, "target", loads)
+    return loads[:, None], assemble_scalar(region.product(rest, rest, goal.degree)) / 2

@@ -1,0 +1,65 @@
+"""What sources with a few random amplitudes share."""
+
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..linalg.sparse import ThinMatrix
+from ..linalg.state import Options
+from ..linalg.tall import eigenpairs
+from ..runtime import checks
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array, collective, require
+from ..spaces.values import as_floats
+from .source import Coefficients, Moments, Source
+
+
+class RandomVector(Source):
+    """Given shapes with real random amplitudes. A realisation is an array."""
+
+    _coordinates: Coefficients
+
+    def __init__(self, comm: MPI.Comm, size: int, covariance: Any, mean: Any) -> None:
+        self._comm, name = comm, f"The mean of {type(self).__name__}"
+        self._coordinates = Coefficients(comm, size)
+        mean = np.zeros(size) if mean is None else mean
+        self._mean = comm.bcast(self._coordinates.read(mean, name))
+        self._check_shared(name, np.ravel(mean), self._mean)
+        self._root = np.eye(size) if covariance is None else self._square_root(covariance)
+
+    def _check_shared(self, name: str, own: Array, first: Array) -> None:
+        """Refuse numbers that differ from rank 0's by more than round-off."""
+        close = np.max(abs(own - first)) <= 1e-10 * np.max(abs(first))
+        require(self._comm, close, f"{name} must be the same on every rank.")
+
+    def _square_root(self, covariance: Any) -> Array:
+        comm, size, name = self._comm, len(self._mean), f"The covariance of {type(self).__name__}"
+        with collective(comm):
+            matrix = np.atleast_2d(as_floats(covariance, name))
+            if matrix.shape != (size, size):
+                raise InputError(f"{name} has the shape {matrix.shape}, not {(size, size)}.")
+        checks.finite(comm, name, matrix)
+        own, matrix = matrix, comm.bcast(matrix)
+        self._check_shared(name, own, matrix)
+        # The loads may have different units, so the tests look at the correlations.
+        deviations = np.sqrt(abs(np.diag(matrix)))
+        scale = np.where(deviations > 0, deviations, np.sqrt(np.max(abs(matrix))) or 1)
+        correlation = matrix / np.outer(scale, scale)
+        if np.max(abs(correlation - correlation.T)) > 1e-10:
+            raise InputError(f"{name} is not symmetric.")
+        values, vectors = eigenpairs(comm, correlation)
+        if values[-1] < -1e-10 * size:
+            raise InputError(f"{name} is not positive semidefinite: it has a negative eigenvalue.")
+        values[values < 1e-14 * size] = 0
+        return deviations[:, None] * (vectors * np.sqrt(values)) @ vectors.T
+
+    def _sample(self, seed: int) -> Array:
+        noise = np.random.default_rng(seed).standard_normal(len(self._mean))
+        return self._mean + self._root @ noise
+
+    def _moments(self, options: Options) -> Moments:
+        own = self._coordinates.own
+        root = ThinMatrix(self._comm, own(self._root))
+        return Moments(own(self._mean), root, self._coordinates.keys(), discrete=True)
