@@ -20,6 +20,7 @@ from .placement.model import ReducedModel, reduce
 from .placement.place import budget_curve, place
 from .placement.solve import path, solve
 from .problem.control_problem import ControlProblem
+from .problem.hardware import Actuators, Sensors
 from .problem.scenarios import Scenarios
 from .reduction.spectrum import Lanczos, Randomized
 from .results.law import ControlLaw
@@ -40,6 +41,7 @@ from .version import __version__
 __all__ = [
     "IRLS",
     "NIRLS",
+    "Actuators",
     "ControlLaw",
     "ControlProblem",
     "ConvergenceWarning",
@@ -57,6 +59,7 @@ __all__ = [
     "Result",
     "SampledField",
     "Scenarios",
+    "Sensors",
     "SolutionPath",
     "SolverError",
     "__version__",

@@ -3,6 +3,7 @@
 from collections.abc import Iterable
 from functools import partial
 
+from ..problem.hardware import Actuators, Sensors, fingerprint
 from ..results.path import SolutionPath
 from ..results.result import Result
 from ..results.setup import Setup
@@ -14,6 +15,7 @@ from ..runtime.progress import progress_bar, stage
 from ..solvers.area import AreaSolver
 from ..solvers.projected import ProjectedNIRLS, ProjectedSolver
 from .coverage import Trial, check_coverage, search_beta
+from .hardware import place_hardware
 from .model import Solvable, comm_of, setup_of
 from .report import Reporter
 from .solve import refit_layout
@@ -65,7 +67,14 @@ class _AreaRun:
         return search_beta(attempt, self._setup.reduction.beta_max, coverage).solution.support
 
 
-def place(problem_or_model: Solvable, *, coverage: float | None = None) -> Result:
+def place(
+    problem_or_model: Solvable,
+    *,
+    coverage: float | None = None,
+    actuators: Actuators | None = None,
+    sensors: Sensors | None = None,
+    seed: int = 0,
+) -> Result:
     """Find the layout with the least `tracking_error + alpha * effort` within a budget. Collective.
 
     The result has `beta == 0` and needs no refit. No layout within the budget has an objective
@@ -75,8 +84,27 @@ def place(problem_or_model: Solvable, *, coverage: float | None = None) -> Resul
         problem_or_model: A problem, `Scenarios`, or what `reduce` made of either.
         coverage: The share of the control region that may carry actuators. A device that gains
             less than about 0.1% gives its area to the others.
+        actuators: In place of `coverage`, a number of devices with dials.
+        sensors: With `actuators`, the sensors that the dials follow. Without, the loads are known.
+        seed: Of the search for devices and sensors, and of the samples that limits call for.
     """
-    budget = check_coverage(comm_of(problem_or_model), coverage)
+    comm = comm_of(problem_or_model)
+    with collective(comm):
+        for name, given, kind in (
+            ("actuators", actuators, Actuators),
+            ("sensors", sensors, Sensors),
+        ):
+            if given is not None and not isinstance(given, kind):
+                raise InputError(f"{name} must be {kind.__name__}(...), not {given!r:.80}.")
+        if (coverage is None) == (actuators is None):
+            raise InputError("Give exactly one of coverage and actuators.")
+        if sensors is not None and actuators is None:
+            raise InputError("sensors go with actuators, and are not supported with coverage.")
+    checks.agree(comm, "Each of actuators and sensors", [*map(fingerprint, (actuators, sensors))])
+    seed = checks.shared_integer(comm, "seed", seed)
+    if actuators is not None:
+        return place_hardware(setup_of(problem_or_model), actuators, sensors, seed)
+    budget = check_coverage(comm, coverage)
     run = _AreaRun(setup_of(problem_or_model))
     run.check(budget)
     with reusing_memory():

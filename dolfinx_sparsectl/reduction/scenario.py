@@ -57,6 +57,10 @@ class ReducedScenario:
         """
         return self.loads @ whitening(self.response.comm, self._gram, np.diag(self._gram), 1e-8)
 
+    def mode_states(self) -> Array:
+        """The state that each mode causes."""
+        return self._misfits[:, 1:] / -math.sqrt(self.probability)
+
     def _cost(self, misfits: Array) -> tuple[float, Array]:
         share = math.sqrt(self.probability)
         weighted = self.response.weigh(misfits, share)

@@ -1,6 +1,7 @@
 """From an assembled problem to its maps."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from dolfinx import fem
@@ -26,6 +27,7 @@ class Discrete:
     Attributes:
         coordinates: The rows of each source's realisations.
         mean_state: The state at the mean loads and without control, as the maps see it.
+        track: The expression that is tracked.
         is_complex: Whether the rows of controls and states are real and imaginary parts in turn.
     """
 
@@ -33,6 +35,7 @@ class Discrete:
     space: StateSpace
     coordinates: tuple[Coordinates, ...]
     mean_state: Array
+    track: Any
     is_complex: bool
 
     def state(self, change: Array) -> fem.Function | tuple[fem.Function, ...]:
@@ -73,6 +76,5 @@ def discretise(problem: Statement, parts: Assembled, is_complex: bool) -> Discre
     forcings = tuple(replace(f, load=form(f.load, from_real=True)) for f in parts.forcings)
     maps = (form(operator), form(parts.actuation), observation, forcings)
     coordinates = tuple(source.coordinates for source in problem.sources)
-    return Discrete(
-        Response(comm, problem.options, *maps), space, coordinates, real(state), is_complex
-    )
+    response = Response(comm, problem.options, *maps)
+    return Discrete(response, space, coordinates, real(state), problem.track, is_complex)

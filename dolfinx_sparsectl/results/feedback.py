@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from ..linalg.tall import row_dots
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, collective
 from ..spaces.nodes import Nodes
 from ..spaces.values import as_floats
 from ..uncertainty.source import Coordinates
+from .dials import DialLaw
 from .transfer import Transfer
 
 
@@ -59,11 +61,21 @@ class Feedback:
         probability: The scenario's weight.
         projections: One for each source.
         controls: The mean control and that of each mode, in the rows of the law's active nodes.
+        dials: For hardware, the sum is δ of this law, and the dials take its place in `u`. The
+            `controls` are then zero and those of a dial of one.
     """
 
     probability: float
     projections: tuple[Projection, ...]
     controls: Array
+    dials: DialLaw | None = None
+
+    def moments(self) -> tuple[Array, Array]:
+        """The mean and the variance of the control in each row."""
+        modes = self.controls[:, 1:]
+        if self.dials is None:
+            return self.controls[:, 0], row_dots(modes.conj(), modes).real
+        return modes @ self.dials.mean, abs(modes) ** 2 @ self.dials.variance
 
     def deviations(self, realisations: Sequence[Any]) -> list[Array]:
         """Check one realisation of each source, and subtract its mean. Collective."""

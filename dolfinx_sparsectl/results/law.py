@@ -7,13 +7,14 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
-from ..linalg.tall import row_dots
+from ..linalg.scalars import Scalars, from_pairs
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Indices, Mask, collective, sum_arrays
 from ..spaces.entities import Entities
 from ..spaces.nodes import Nodes, fill, is_in
 from . import plots
+from .dials import read_values
 from .feedback import Feedback
 from .plots.scene import gather_scene
 from .storage import numbers
@@ -46,7 +47,9 @@ class ControlLaw(Summary):
         versions: Mapping[str, str] | None = None,
     ) -> None:
         """`support` marks some of the control `nodes`, and `active` lists the nonzero ones."""
-        super().__init__(**vars(summary))
+        sensors = np.array(summary.sensors).reshape(-1, nodes.mesh.geometry.dim)
+        sensors.flags.writeable = False
+        super().__init__(**dict[str, Any](vars(summary), sensors=sensors))
         self.mesh = nodes.mesh
         self._nodes, self._support, self._active = nodes, support, active
         self._feedbacks = tuple(feedbacks)
@@ -56,13 +59,9 @@ class ControlLaw(Summary):
         self._outlet: Outlet | None = None
         self._rows = nodes.rows.reshape(-1, nodes.block_size)[active].ravel()
 
-        mean = np.sum([part.probability * part.controls[:, 0] for part in feedbacks], axis=0)
-        variance = np.zeros(len(self._rows))
-        for part in feedbacks:
-            modes = part.controls[:, 1:]
-            variance += part.probability * (
-                abs(part.controls[:, 0] - mean) ** 2 + row_dots(modes.conj(), modes).real
-            )
+        moments = [(part.probability, *part.moments()) for part in feedbacks]
+        mean = np.sum([chance * own for chance, own, _ in moments], axis=0)
+        variance = np.sum([p * (abs(own - mean) ** 2 + more) for p, own, more in moments], axis=0)
         self.mean = fill(nodes.blank("mean"), self._rows, mean)
         self.std = self._root(variance, "std")
         self.rms = self._root(variance + abs(mean) ** 2, "rms")
@@ -71,16 +70,45 @@ class ControlLaw(Summary):
     @property
     def summary(self) -> dict[str, Any]:
         """What `summary.json` holds: the numbers, devices, history and versions. Not collective."""
-        return numbers.encode(self, self._versions, 2 if self._is_complex else 1)
+        return numbers.encode(
+            self, self._versions, 2 if self._is_complex or self.restrictions else 1
+        )
 
     def _root(self, squares: Array, name: str) -> fem.Function:
         scalar = self._nodes.scalar
         sums = squares.reshape(-1, self._nodes.block_size).sum(axis=1)
         return fill(scalar.blank(name), scalar.rows[self._active], np.sqrt(sums))
 
+    def dials(
+        self,
+        *realisations: Any,
+        readings: Any = None,
+        applied: Any = None,
+        scenario: int | None = None,
+    ) -> Scalars:
+        """The best dials within their limits, for a design of `Actuators`. Collective.
+
+        Args:
+            *realisations: The loads if they are known, as for `control`.
+            readings: In their place, what the sensors show, in the order of `sensors`.
+            applied: The dials that were set while the sensors were read. By default zero.
+            scenario: Which of several `Scenarios` holds, counted from zero.
+
+        Returns:
+            An array in the order of `devices`, with further axes for a vector control.
+        """
+        index = self._check_request(scenario, False, None)
+        if self.restrictions is None:
+            raise InputError("Only a design from place(actuators=...) has dials. Use control.")
+        dials = self._amplitudes(index, *self._knowledge(index, realisations, readings, applied))
+        dials = from_pairs(dials[:, None]) if self._is_complex else dials
+        return dials.reshape(len(self.devices), *self._nodes.shape)
+
     def control(
         self,
         *realisations: Any,
+        readings: Any = None,
+        applied: Any = None,
         scenario: int | None = None,
         exact: bool = False,
         out: fem.Function | None = None,
@@ -91,15 +119,18 @@ class ControlLaw(Summary):
             *realisations: One for each source of uncertainty, in order: an array for
                 `RandomLoads`, and a Function or a callable of `x` for a field. The Function may
                 be on another copy of the mesh, such as the one that a loaded law was made on.
+            readings: In their place, as for `dials`.
+            applied: Likewise.
             scenario: Which of several `Scenarios` holds, counted from zero.
             exact: Use true PDE solves with the same weights, and so all modes. Only a `Result`
-                can do that.
+                can do that. Dials always respond to all modes.
             out: A Function to fill, in place of a new one. It has the element of `mean`, on this
                 mesh or another copy of it.
         """
         index = self._check_request(scenario, exact, out)
-        deviations = self._feedbacks[index].deviations(realisations)
-        values = self._exact(index, deviations) if exact else self._affine(index, deviations)
+        values = self._values(
+            index, *self._knowledge(index, realisations, readings, applied), exact
+        )
         if out is None or is_in(out, self._nodes.space):
             return fill(self._nodes.blank("control") if out is None else out, self._rows, values)
         if self._outlet is None or self._outlet.space is not out.function_space:
@@ -109,9 +140,9 @@ class ControlLaw(Summary):
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a folder that `load` opens on any number of ranks. Collective.
 
-        It holds `summary.json`, `devices.csv`, `fields.vtu` for ParaView, and the mesh and the law
-        as NumPy arrays. An earlier save in it stays whole until the new one is, and other files
-        are left alone.
+        It holds `summary.json`, `devices.csv`, `sensors.csv` if there are sensors, `fields.vtu` for
+        ParaView, and the mesh and the law as NumPy arrays. An earlier save in it stays whole until
+        the new one is, and other files are left alone.
 
         Args:
             path: The folder, which is created if need be. Only rank 0 opens it.
@@ -121,7 +152,7 @@ class ControlLaw(Summary):
         """
         fields = {"mean": self.mean, "std": self.std, "rms": self.rms, "support": self.support}
         law = (self._nodes, self._place, self._support, self._active, self._feedbacks)
-        save_law(path, self.summary, self.devices, *law, fields)
+        save_law(path, self.summary, self, *law, fields)
 
     def plot(self, path: str | os.PathLike[str], *, controls: Iterable[fem.Function] = ()) -> None:
         """Write a picture of the layout. It needs matplotlib, but no screen. Collective.
@@ -165,10 +196,58 @@ class ControlLaw(Summary):
         checks.agree(comm, "Each of scenario and exact", (index, bool(exact)))
         return index
 
-    def _affine(self, index: int, deviations: Sequence[Array]) -> Array:
+    def _knowledge(
+        self,
+        index: int,
+        realisations: Sequence[Any],
+        readings: Any,
+        applied: Any,
+        *,
+        both: bool = False,
+    ) -> tuple[list[Array], Array | None]:
+        """The deviations of the loads and the surprise in the readings, as far as given."""
+        comm, feedback = self.mesh.comm, self._feedbacks[index]
+        if feedback.dials is not None:
+            checks.agree(
+                comm, "The choice of readings and applied", (readings is None, applied is None)
+            )
+        if readings is None:
+            if applied is not None:
+                raise InputError("applied goes with readings, which are missing.")
+            if len(self.sensors) and feedback.projections and not realisations:
+                raise InputError("The readings are missing: pass readings=, or else the loads.")
+            return feedback.deviations(realisations), None
+        if feedback.dials is None or not len(self.sensors):
+            raise InputError("readings need a design with sensors: pass sensors= to place.")
+        if realisations and not both:
+            raise InputError("Give the loads or the readings, not both.")
+        shape = (len(self.sensors), *feedback.dials.reading_shape)
+        seen, dials = (
+            read_values(comm, readings, "readings", shape, self._is_complex),
+            np.zeros(len(feedback.dials.load)),
+        )
+        if applied is not None:
+            shape = (len(self.devices), *self._nodes.shape)
+            dials = read_values(comm, applied, "applied", shape, self._is_complex)
+        deviations = feedback.deviations(realisations) if realisations else []
+        return deviations, feedback.dials.surprise(seen, dials)
+
+    def _amplitudes(self, index: int, deviations: Sequence[Array], surprise: Array | None) -> Array:
+        """Those of the modes, or the dials."""
         feedback = self._feedbacks[index]
+        if feedback.dials is not None and surprise is not None:
+            return feedback.dials.best(feedback.dials.gain @ surprise)
         amplitudes = sum_arrays(self.mesh.comm, feedback.local_amplitudes(deviations))
-        return feedback.controls @ np.append(1.0, amplitudes)
+        return amplitudes if feedback.dials is None else feedback.dials.best(amplitudes)
+
+    def _values(
+        self, index: int, deviations: Sequence[Array], surprise: Array | None, exact: bool = False
+    ) -> Array:
+        """The control in the active rows."""
+        if exact and self.restrictions is None:
+            return self._exact(index, deviations)
+        amplitudes = self._amplitudes(index, deviations, surprise)
+        return self._feedbacks[index].controls @ np.append(1.0, amplitudes)
 
     def _exact(self, index: int, deviations: Sequence[Array]) -> Array:
         raise InputError("exact=True needs the PDE, which a loaded control law does not have.")

@@ -5,11 +5,11 @@ import os
 from ..runtime.errors import InputError
 from . import plots
 from .result import Result
-from .table import table
+from .table import Column, Tabular
 
 
-class SolutionPath(tuple[Result, ...]):
-    """The results of `path` or `budget_curve`, by rising budget or falling β. A table in print."""
+class SolutionPath(Tabular, tuple[Result, ...]):
+    """The results of `path` or `budget_curve`, by falling β or rising budget, as a table."""
 
     def refit(self) -> "SolutionPath":
         """Refit each result, to see what its layout can do without shrinkage. Collective."""
@@ -33,17 +33,19 @@ class SolutionPath(tuple[Result, ...]):
     def _by_budget(self) -> bool:
         return bool(self) and all(result.lower_bound is not None for result in self)
 
-    def __str__(self) -> str:
-        first, last = (
-            (["budget"], ["lower bound", "layout gap"]) if self._by_budget else (["beta"], ["gap"])
-        )
-        rows = [[*first, "coverage", "devices", "tracking error", "effort", "objective", *last]]
-        for result in self:
-            first, last = [f"{result.layout_beta:.3e}"], [f"{result.gap:.0e}"]
-            if self._by_budget:
-                first = [f"{result.parameters['coverage']:.2%}"]
-                last = [f"{result.lower_bound:.4e}", f"{result.layout_gap:.2%}"]
-            last[-1] += "" if result.converged else " (not converged)"
-            costs = (f"{x:.4e}" for x in (result.tracking_error, result.effort, result.objective))
-            rows.append([*first, f"{result.coverage:.1%}", str(len(result.devices)), *costs, *last])
-        return table(rows)
+    def _columns(self) -> list[Column]:
+        def column(name: str, style: str) -> Column:
+            return Column(name, [getattr(result, name) for result in self], style)
+
+        first = Column("beta", [result.layout_beta for result in self], ".3e")
+        last = [column("gap", ".0e")]
+        if self._by_budget:
+            first = Column(
+                "budget", [r.parameters.get("coverage", r.coverage) for r in self], ".2%"
+            )
+            last = [column("lower_bound", ".4e"), column("layout_gap", ".2%")]
+        if not all(result.converged for result in self):
+            last.append(Column("status", ["" if r.converged else "(not converged)" for r in self]))
+        counts = Column("devices", [len(result.devices) for result in self])
+        costs = [column(name, ".4e") for name in ("tracking_error", "effort", "objective")]
+        return [first, column("coverage", ".1%"), counts, *costs, *last]

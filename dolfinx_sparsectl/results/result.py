@@ -1,6 +1,8 @@
 """The result of a solve: a control law that still has its PDE."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -11,10 +13,27 @@ from ..response.discretise import Discrete
 from ..runtime.parallel import Array
 from ..solvers.records import Solution
 from ..spaces.entities import Entities
+from .dials import DialLaw
 from .feedback import Feedback, Projection
 from .law import ControlLaw
 from .setup import Setup
 from .summary import Summary
+
+
+@dataclass(frozen=True)
+class Wiring:
+    """What hardware adds to the solution of one scenario.
+
+    Attributes:
+        law: Of the dials.
+        loads: For each source, the functionals that give δ of the law.
+        hints: For each source, its covariance times these takes a surprise in the readings to the
+            best linear estimate of its deviation.
+    """
+
+    law: DialLaw
+    loads: list[Array]
+    hints: list[Array]
 
 
 class Result(ControlLaw):
@@ -29,6 +48,7 @@ class Result(ControlLaw):
         setup: Setup,
         solution: Solution,
         refit: Callable[[Any], "Result"],
+        wirings: Sequence[Wiring] = (),
     ) -> None:
         cost = setup.reduction.cost
         active = np.flatnonzero(cost.rms(solution.controls))
@@ -36,17 +56,18 @@ class Result(ControlLaw):
         self._control_rows = cost.rows(active)
         self._roots = np.sqrt(cost.per_row(cost.weights[active]))
         feedbacks = [
-            _feedback(discrete, scenario, self._unscaled(control))
-            for discrete, scenario, control in zip(
-                setup.discrete, setup.reduction.scenarios, solution.controls, strict=True
+            _feedback(discrete, scenario, self._unscaled(control), wiring)
+            for discrete, scenario, control, wiring in zip_longest(
+                setup.discrete, setup.reduction.scenarios, solution.controls, wirings
             )
         ]
+        self._wirings = wirings
         place = Entities.of(setup.region)
         super().__init__(summary, setup.nodes, solution.support, active, feedbacks, place)
 
     def _exact(self, index: int, deviations: Sequence[Array]) -> Array:
         if self._gains is None:
-            return self._affine(index, deviations)
+            return self._values(index, deviations, None)
         model = self._setup.reduction
         control = model.scenarios[index].exact_control(
             deviations, model.cost.per_row(self._gains), model.spectra[index][1]
@@ -58,15 +79,31 @@ class Result(ControlLaw):
         values = controls[self._control_rows] / self._roots[:, None]
         return from_pairs(values) if self._setup.is_complex else values
 
-    def state(self, *realisations: Any, scenario: int | None = None, exact: bool = False) -> Any:
+    def state(
+        self,
+        *realisations: Any,
+        readings: Any = None,
+        applied: Any = None,
+        scenario: int | None = None,
+        exact: bool = False,
+    ) -> Any:
         """Solve the PDE for these loads and for `control` with the same arguments.
+
+        With `readings` alone, the loads are their best linear estimate. With both, the loads are
+        the given ones and the dials follow the readings.
 
         Returns:
             A Function, or for blocked forms a tuple with one for each block.
         """
         index = self._check_request(scenario, exact, None)
-        deviations = self._feedbacks[index].deviations(realisations)
-        values = self._exact(index, deviations) if exact else self._affine(index, deviations)
+        deviations, surprise = self._knowledge(index, realisations, readings, applied, both=True)
+        values = self._values(index, deviations, surprise, exact)
+        if surprise is not None and not realisations:
+            roots = [f.moments.root for f in self._setup.discrete[index].response.forcings]
+            deviations = [
+                root.apply(root.apply_transpose(hints @ surprise[:, None]))[:, 0]
+                for root, hints in zip(roots, self._wirings[index].hints, strict=True)
+            ]
         control = np.zeros(len(self._nodes.rows) * (1 + self._setup.is_complex))
         values = to_pairs(values) if self._setup.is_complex else values
         control[self._control_rows] = self._roots * values
@@ -76,6 +113,8 @@ class Result(ControlLaw):
     def refit(self, problem_or_model: Any = None) -> "Result":
         """Keep the layout and solve again with β = 0, so that the controls no longer shrink.
 
+        A design of `Actuators` keeps its devices, limits and sensors.
+
         Args:
             problem_or_model: Another problem on which to try this layout. It must have the same
                 mesh, control region and control space.
@@ -83,12 +122,15 @@ class Result(ControlLaw):
         return self._refit(problem_or_model)
 
 
-def _feedback(discrete: Discrete, scenario: ReducedScenario, controls: Array) -> Feedback:
+def _feedback(
+    discrete: Discrete, scenario: ReducedScenario, controls: Array, wiring: Wiring | None
+) -> Feedback:
     modes = controls.shape[1] - 1
-    sources = zip(
-        discrete.coordinates, discrete.response.forcings, scenario.functionals, strict=True
-    )
+    functionals, dials = (wiring.loads, wiring.law) if wiring else (scenario.functionals, None)
+    sources = zip(discrete.coordinates, discrete.response.forcings, functionals, strict=True)
     projections = tuple(
         Projection(rows, f.moments.mean, matrix[:, :modes]) for rows, f, matrix in sources
     )
-    return Feedback(scenario.probability, projections, controls / np.sqrt(scenario.probability))
+    return Feedback(
+        scenario.probability, projections, controls / np.sqrt(scenario.probability), dials
+    )

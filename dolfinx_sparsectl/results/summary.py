@@ -1,10 +1,29 @@
 """The numbers that describe a solve."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
+from ..runtime.parallel import Array
 from ..solvers.records import Iteration
 from .devices import Devices
+from .table import html_table
+
+
+@dataclass(frozen=True)
+class Restrictions:
+    """The objective of one layout of devices, as the restrictions are added.
+
+    Attributes:
+        free: With known loads and no limits.
+        limited: With known loads, and the dials within their limits.
+        sensed: With the limits, and the loads known only through the sensors. It is `objective`.
+    """
+
+    free: float
+    limited: float
+    sensed: float
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -31,6 +50,9 @@ class Summary:
         devices: The connected parts of the support.
         lower_bound: From `place`: no layout within the budget has a lower objective, for the same
             modes. Otherwise `None`.
+        sensors: The points of the sensors, as rows in the order of `readings`.
+        restrictions: For `Actuators`, what the limits and the sensors cost. Otherwise `None`.
+        standard_error: That of `objective`, which is sampled if the dials have limits.
     """
 
     method: str
@@ -50,6 +72,9 @@ class Summary:
     history: tuple[Iteration, ...]
     devices: Devices
     lower_bound: float | None = None
+    sensors: Array = field(default_factory=lambda: np.zeros(0))
+    restrictions: Restrictions | None = None
+    standard_error: float = 0.0
 
     @property
     def iterations(self) -> int:
@@ -69,31 +94,59 @@ class Summary:
         return self.parameters.get("layout_beta", self.beta)
 
     def __repr__(self) -> str:
+        choice = f"beta {self.beta:.4g}" if self.lower_bound is None else self._hardware()
         return (
-            f"<{type(self).__name__}: beta {self.beta:.4g}, objective {self.objective:.6e}, "
+            f"<{type(self).__name__}: {choice}, objective {self.objective:.6e}, "
             f"coverage {self.coverage:.1%}>"
         )
 
-    def __str__(self) -> str:
-        status = "converged" if self.converged else "NOT CONVERGED"
-        steps = "1 iteration" if self.iterations == 1 else f"{self.iterations} iterations"
-        origin = f" (refitted from {self.layout_beta:.4g})" * (self.layout_beta != self.beta)
-        bound = []
-        if self.lower_bound is not None:
-            bound = [f"  lower bound     {self.lower_bound:.6e} (layout gap {self.layout_gap:.2%})"]
-        return "\n".join(
-            [
-                f"{self.method}: {status} after {steps}",
-                f"  alpha, beta     {self.alpha:.4g}, {self.beta:.4g}{origin}",
-                f"  objective       {self.objective:.6e}"
-                f" (uncontrolled {self.uncontrolled_objective:.6e})",
-                *bound,
-                f"  tracking error  {self.tracking_error:.6e}",
-                f"  effort          {self.effort:.6e}",
-                f"  coverage        {self.coverage:.1%}",
-                f"  devices         {len(self.devices)}",
-                f"  relative gap    {self.gap:.1e}",
-                f"  rank, modes     {self.rank}, {self.modes}"
-                f" (further modes could remove {self.mode_error:.1e} of the objective)",
-            ]
+    def _hardware(self) -> str:
+        return counted(len(self.devices), "device") + (
+            f" and {counted(len(self.sensors), 'sensor')}" if len(self.sensors) else ""
         )
+
+    def _headline(self) -> str:
+        if self.restrictions is not None:
+            return f"{self.method}: {self._hardware()}"
+        status = "converged" if self.converged else "NOT CONVERGED"
+        return f"{self.method}: {status} after {counted(self.iterations, 'iteration')}"
+
+    def _lines(self) -> list[tuple[str, str]]:
+        origin = f" (refitted from {self.layout_beta:.4g})" * (self.layout_beta != self.beta)
+        error = f" ± {self.standard_error:.1e}" * bool(self.standard_error)
+        lines = {
+            "alpha, beta": f"{self.alpha:.4g}, {self.beta:.4g}{origin}",
+            "objective": f"{self.objective:.6e}{error}"
+            f" (uncontrolled {self.uncontrolled_objective:.6e})",
+        }
+        if self.restrictions is not None and len(self.sensors):
+            lines["if loads known"] = f"{self.restrictions.limited:.6e}"
+        if self.restrictions is not None and self.parameters.get("limits"):
+            label = "and no limits" if len(self.sensors) else "if no limits"
+            lines[label] = f"{self.restrictions.free:.6e}"
+        if self.lower_bound is not None:
+            lines["lower bound"] = f"{self.lower_bound:.6e} (layout gap {self.layout_gap:.2%})"
+        lines |= {
+            "tracking error": f"{self.tracking_error:.6e}",
+            "effort": f"{self.effort:.6e}",
+            "coverage": f"{self.coverage:.1%}",
+            "devices": str(len(self.devices)),
+        }
+        if self.restrictions is None:
+            lines["relative gap"] = f"{self.gap:.1e}"
+            lines["rank, modes"] = (
+                f"{self.rank}, {self.modes}"
+                f" (further modes could remove {self.mode_error:.1e} of the objective)"
+            )
+        return list(lines.items())
+
+    def __str__(self) -> str:
+        return "\n".join([self._headline(), *(f"  {a:<16}{b}" for a, b in self._lines())])
+
+    def _repr_html_(self) -> str:
+        return html_table(self._lines(), self._headline(), headed=False)
+
+
+def counted(count: int, noun: str) -> str:
+    """A number with its noun."""
+    return f"{count} {noun}{'s' * (count != 1)}"

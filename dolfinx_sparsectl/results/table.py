@@ -1,9 +1,78 @@
-"""Plain-text tables."""
+"""Tables, as text, as HTML and as pandas frames."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass
+from html import escape
+from typing import Any
 
 
-def table(rows: Sequence[Sequence[str]]) -> str:
+@dataclass(frozen=True)
+class Column:
+    """A name, its values, and the format in which they print."""
+
+    name: str
+    values: Sequence[Any]
+    style: str = ""
+
+    def cells(self) -> list[str]:
+        """The heading, and each value as text."""
+        return [self.name.replace("_", " "), *(format(value, self.style) for value in self.values)]
+
+
+def as_text(columns: Sequence[Column]) -> str:
     """Align the cells to the right."""
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return "\n".join("  ".join(map(str.rjust, row, widths)) for row in rows)
+    cells = [column.cells() for column in columns]
+    aligned = [[cell.rjust(max(map(len, column))) for cell in column] for column in cells]
+    return "\n".join("  ".join(row) for row in zip(*aligned, strict=True))
+
+
+def html_table(rows: Sequence[Sequence[str]], caption: str = "", *, headed: bool = True) -> str:
+    """The first row holds the headings, or else the first column. All of it stays text."""
+
+    def cell(text: str, heading: bool) -> str:
+        tag = "th" if heading else "td"
+        return f"<{tag}>{_plain(text)}</{tag}>"
+
+    lines = [
+        "<tr>" + "".join(cell(t, not (i if headed else j)) for j, t in enumerate(row)) + "</tr>"
+        for i, row in enumerate(rows)
+    ]
+    head = f"<thead>{lines.pop(0)}</thead>" if headed else ""
+    title = f'<caption style="caption-side: top">{_plain(caption)}</caption>' if caption else ""
+    # These classes keep MathJax 2 and 3 from typesetting a name with dollar signs.
+    start = '<table class="tex2jax_ignore mathjax_ignore">'
+    return f"{start}{title}{head}<tbody>{''.join(lines)}</tbody></table>"
+
+
+def _plain(text: str) -> str:
+    return escape(text).replace("$", "<span>$</span>")
+
+
+class Tabular:
+    """Shows as a table, in print, at the prompt and in a notebook."""
+
+    def _columns(self) -> list[Column]:
+        raise NotImplementedError
+
+    def __str__(self) -> str:
+        return as_text(self._columns())
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        return html_table(list(zip(*(c.cells() for c in self._columns()), strict=True)))
+
+    def to_pandas(self) -> Any:
+        """The table as a `pandas.DataFrame`, with unrounded numbers. It needs pandas."""
+        try:
+            import pandas as pd
+        except ImportError as error:
+            raise ImportError(
+                f"to_pandas needs pandas, which cannot be imported ({error}). Install it with "
+                "`pip install pandas`."
+            ) from error
+        return pd.DataFrame({column.name: list(column.values) for column in self._columns()})

@@ -47,7 +47,9 @@ class Relaxation:
         slope = best_slope(cost, self._keys, cost.dots(adjoints, adjoints), self._area)
         self.bound = max(self.bound, sum(point.value for point in points) + pairing - slope)
 
-    def solve(self, area: float, max_iterations: int = 1000) -> tuple[str, tuple[Iteration, ...]]:
+    def solve(
+        self, area: float, max_iterations: int = 1000, tolerance: float = TOLERANCE
+    ) -> tuple[str, tuple[Iteration, ...]]:
         """Solve for an area, and return why it misses the tolerance if it does, and the history."""
         self._area, self.bound, fresh = area, 0.0, True
         cost, surrogates = self._cost, self._surrogates
@@ -66,7 +68,7 @@ class Relaxation:
         def improve(certificate: Certificate, _: int) -> list[Iteration]:
             nonlocal fresh
             models = [surrogate.model() for surrogate in surrogates]
-            goal = 1e-2 if fresh else max(TOLERANCE / 2, min(1e-2, certificate.gap / 100))
+            goal = max(tolerance / 2, 1e-2 if fresh else min(1e-2, certificate.gap / 100))
             point, steps = self._minimise(models, goal, fresh)
             self.theta, fresh = point.theta, False
             for surrogate, part in zip(surrogates, point.parts, strict=True):
@@ -74,7 +76,7 @@ class Relaxation:
             return steps or [Iteration(point.value, 0.0, 0, 1.0)]
 
         _, shortfall, history = correct_until(
-            cost.comm, TOLERANCE, max_iterations, assess, improve, stale=lambda: fresh
+            cost.comm, tolerance, max_iterations, assess, improve, stale=lambda: fresh
         )
         return shortfall, history
 
@@ -85,7 +87,7 @@ class Relaxation:
         cost, keys, area = self._cost, self._keys, self._area
         steps: list[Iteration] = []
         if fresh:
-            theta, squares, steps = self._guess(models)
+            theta, squares, steps = self._guess(models, goal)
             gap = 1.0
         else:
             point = Density(cost, models, self.theta)
@@ -124,7 +126,7 @@ class Relaxation:
         theta[nodes] = point.theta
         return theta, steps
 
-    def _guess(self, models: list[Quadratic]) -> tuple[Array, Array, list[Iteration]]:
+    def _guess(self, models: list[Quadratic], goal: float) -> tuple[Array, Array, list[Iteration]]:
         """Estimate θ and q² at all nodes, by solving the model on a random sample of them."""
         cost, share = self._cost, self._area / self._whole
         stride = max(1, int(self._count / max(_SAMPLE, _SAMPLE_INSIDE / share)))
@@ -136,7 +138,7 @@ class Relaxation:
         ]
         area = share * total(cost.comm, few.weights)
         start = Density(few, parts, _interior(few, first_guess(few, parts, area), area, 0.1))
-        point, steps = minimise(start, self._keys[nodes], 3e-3, self._options)
+        point, steps = minimise(start, self._keys[nodes], max(3e-3, goal - 7e-3), self._options)
         if stride == 1:
             return point.theta, point.squares, steps
         adjoints = [m.adjoint_at(p.coefficients) for m, p in zip(models, point.parts, strict=True)]

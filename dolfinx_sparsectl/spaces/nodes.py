@@ -34,6 +34,20 @@ def position_tolerance(mesh: dmesh.Mesh) -> float:
     return 1e-9 * np.max(high - low) + 1e-12 * np.max(np.abs([low, high]))
 
 
+def grid_keys(coordinates: Array) -> Keys:
+    """A key for each point of the integer grid that rows of three coordinates round to."""
+    grid = np.rint(coordinates).astype(np.int64)
+    return scramble(
+        scramble(scramble(grid[:, 0]) ^ grid[:, 1].view(np.uint64)) ^ grid[:, 2].view(np.uint64)
+    )
+
+
+def point_keys(mesh: dmesh.Mesh, points: Array) -> Keys:
+    """A key for each point that depends on neither the partition nor the unit. Collective."""
+    low, high = bounding_box(mesh)
+    return grid_keys((points - low) / np.max(high - low) * 2.0**30)
+
+
 def vertex_nodes(space: fem.FunctionSpace) -> Indices:
     """The node at each local vertex, for a continuous space of degree 1."""
     cell_nodes = space.dofmap.list
@@ -119,9 +133,7 @@ class Nodes:
 
     def keys(self) -> Keys:
         """A key for each row that depends on neither the partition nor the unit of length."""
-        low, high = bounding_box(self.mesh)
-        grid = np.rint((self.points - low) / np.max(high - low) * 2.0**30).astype(np.uint64)
-        keys = scramble(scramble(scramble(grid[:, 0]) ^ grid[:, 1]) ^ grid[:, 2])
+        keys = point_keys(self.mesh, self.points)
         return scramble(keys[:, None] + np.arange(self.block_size, dtype=np.uint64)).ravel()
 
     def blank(self, name: str) -> fem.Function:

@@ -96,17 +96,28 @@ class StateSpace:
             found if len(found) < 2 else [n for n in found if compat.holds(self.blocks[n], space)]
         )
 
+    def alone(self, item: Any, number: int, part: int) -> Any:
+        """A form or expression with the test or trial functions of all other blocks at zero."""
+        values = [
+            ufl.zero(*v.ufl_shape) if v.ufl_shape else ufl.zero() for v in self.arguments(number)
+        ]
+        values[part] = ufl.Argument(self.blocks[part], number)
+        return self.substitute(item, number, values)
+
+    def global_rows(self, part: int, numbers: Indices) -> Indices:
+        """The global rows of the state for global unknowns of one block. Collective."""
+        sizes = np.array(self.comm.allgather(np.diff(self.starts)))
+        firsts = (np.cumsum(sizes) - sizes.ravel()).reshape(sizes.shape)[:, part]
+        ends = np.cumsum(sizes[:, part])
+        shifts = firsts - (ends - sizes[:, part])
+        return numbers + shifts[np.searchsorted(ends, numbers, side="right")]
+
     def _part(self, form: ufl.Form, *parts: int | None) -> ufl.Form | None:
         """The terms with the test function of one block, and perhaps the trial function of one."""
         if self.blocked:
             for number, part in enumerate(parts):
                 if part is not None and form.arguments():
-                    values = [
-                        ufl.zero(*v.ufl_shape) if v.ufl_shape else ufl.zero()
-                        for v in self.arguments(number)
-                    ]
-                    values[part] = ufl.Argument(self.blocks[part], number)
-                    form = self.substitute(form, number, values)
+                    form = self.alone(form, number, part)
         return form if len(form.arguments()) == len(parts) else None
 
     def vector(self, form: ufl.Form) -> Scalars:
@@ -122,13 +133,11 @@ class StateSpace:
         """Assemble a bilinear form."""
         if not self.blocked:
             return SparseMatrix(self.comm, assemble_rows(form), self.rows)
-        sizes = np.array(self.comm.allgather(np.diff(self.starts)))
-        firsts = (np.cumsum(sizes) - sizes.ravel()).reshape(sizes.shape)
+        sizes = self.comm.allreduce(np.diff(self.starts))
         whole = sp.csr_array((self.rows, int(sizes.sum())))
-        for part, (counts, first) in enumerate(zip(sizes.T, firsts.T, strict=True)):
-            rows, ends = self._column(form, part, int(counts.sum())), np.cumsum(counts)
-            owners = np.searchsorted(ends, rows.indices, side="right")
-            columns = rows.indices + (first - (ends - counts))[owners]
+        for part, size in enumerate(sizes):
+            rows = self._column(form, part, int(size))
+            columns = self.global_rows(part, rows.indices)
             whole = whole + sp.csr_array((rows.data, columns, rows.indptr), shape=whole.shape)
         return SparseMatrix(self.comm, whole, self.rows)
 

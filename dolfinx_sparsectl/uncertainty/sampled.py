@@ -76,4 +76,4 @@ class SampledField(Field):
         comm, count = self.mesh.comm, self._snapshots.shape[1]
         mean = self._snapshots.mean(axis=1)
         root = ThinMatrix(comm, (self._snapshots - mean[:, None]) / np.sqrt(count))
-        return Moments(mean, root, Coefficients(comm, count).keys(), discrete=True)
+        return Moments(mean, root, Coefficients(comm, count).keys(), discrete=True, snapshots=True)

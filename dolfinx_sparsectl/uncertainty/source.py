@@ -60,12 +60,15 @@ class Moments:
         root: A square root of the covariance.
         keys: One for each of this rank's rows of `ξ`.
         discrete: Whether `ξ` has a fixed length, rather than one that grows with the mesh.
+        snapshots: Whether the columns of `root`, times the root of their number, are all the
+            outcomes. Otherwise `ξ` counts as Gaussian.
     """
 
     mean: Array
     root: LinearMap
     keys: Keys
     discrete: bool
+    snapshots: bool = False
 
 
 @dataclass(frozen=True)

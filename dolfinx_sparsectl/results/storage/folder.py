@@ -57,7 +57,7 @@ class Manifest:
             raise DamageError(f"{MANIFEST} names no valid data folder")
         if not (
             isinstance(files, dict)
-            and {schema.LAW, *VIEWS} <= files.keys()
+            and set(schema.REQUIRED) <= files.keys()
             and all(schema.is_our_file(n) and isinstance(e, dict) for n, e in files.items())
         ):
             raise DamageError(f"{MANIFEST} has no valid list of files")
@@ -113,15 +113,16 @@ def write_folder(folder: Path, files: Mapping[str, Writer], version: int) -> Non
     """Make `files` the save in `folder`, in place of any earlier one."""
     folder.mkdir(parents=True, exist_ok=True)
     with locked(folder, writing=True):
-        earlier = _claim(folder)
+        views = [name for name in VIEWS if name in files]
+        earlier = _claim(folder, views)
         _sweep(folder)
         data = folder / schema.data_name()
         try:
             _stage(data, files, version)
-            _keep_changed_views(folder, earlier)
+            outdated = _keep_changed_views(folder, earlier, views)
             os.replace(data / MANIFEST, folder / MANIFEST)
             _sync(folder)
-            _publish(data)
+            _publish(data, views, outdated)
         except BaseException as error:
             # The earlier data stay, since the switch may not have reached the disk.
             _sweep(folder, only=data.name)
@@ -133,7 +134,7 @@ def write_folder(folder: Path, files: Mapping[str, Writer], version: int) -> Non
         _sweep(folder)
 
 
-def _claim(folder: Path) -> Manifest | None:
+def _claim(folder: Path, views: list[str]) -> Manifest | None:
     """Refuse a folder in which our names are taken, and return its manifest if that is sound."""
     manifest, ours = None, False
     try:
@@ -146,7 +147,7 @@ def _claim(folder: Path) -> Manifest | None:
         ours = (folder / MANIFEST).is_file() and read_text(folder / MANIFEST).replace(
             b"\r", b""
         ).startswith(_SIGNATURE)
-    for path in (folder / name for name in (MANIFEST, *VIEWS)):
+    for path in (folder / name for name in (MANIFEST, *views)):
         if os.path.lexists(path) and not (ours and path.is_file()):
             cause = "Will not overwrite a file that belongs to no save. Move it, or save elsewhere"
             raise FileExistsError(errno.EEXIST, cause, str(path))
@@ -193,21 +194,26 @@ def _sync(folder: Path) -> None:
         os.close(descriptor)
 
 
-def _keep_changed_views(folder: Path, earlier: Manifest | None) -> None:
-    """A view that is not as we wrote it may hold a user's work, so it gets another name."""
-    for path in (folder / name for name in VIEWS):
-        if not path.exists() or (earlier and earlier.files[path.name] == _describe(path)):
+def _keep_changed_views(folder: Path, earlier: Manifest | None, views: list[str]) -> list[str]:
+    """Rename the views that may hold a user's work, and list those that the new save lacks."""
+    written = earlier.files if earlier else {}
+    outdated = [name for name in VIEWS if name in written and name not in views]
+    for path in (folder / name for name in views + outdated):
+        if not path.exists() or written.get(path.name) == _describe(path):
             continue
         names = (path.with_stem(f"{path.stem}.changed-{n}") for n in itertools.count(1))
         free = next(name for name in names if not os.path.lexists(name))
         os.replace(path, free)
         message = f"{path} is not as the last save wrote it. It is kept as {free.name}."
         log(MPI.COMM_SELF, message, logging.WARNING)
+    return outdated
 
 
-def _publish(data: Path) -> None:
-    for name in VIEWS:
+def _publish(data: Path, views: list[str], outdated: list[str]) -> None:
+    for name in views:
         os.replace(data / name, data.parent / name)
+    for name in outdated:
+        (data.parent / name).unlink(missing_ok=True)
     _sync(data.parent)
 
 

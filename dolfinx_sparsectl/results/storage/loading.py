@@ -96,7 +96,8 @@ class _Loader:
             sources = enumerate(scenario["sources"])
             projections = tuple(self._projection(f"{index}_{n}", source) for n, source in sources)
             controls = _flat(self._fetch(f"controls_{index}", positions[active]))
-            feedbacks.append(Feedback(scenario["probability"], projections, controls))
+            dials = contents.dials[index]
+            feedbacks.append(Feedback(scenario["probability"], projections, controls, dials))
         support = self._fetch("support", rows)
         return ControlLaw(
             contents.summary, nodes, support, active, feedbacks, self._place(), contents.versions

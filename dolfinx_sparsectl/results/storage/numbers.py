@@ -17,8 +17,9 @@ from slepc4py import SLEPc
 
 from ...solvers.records import Iteration
 from ...version import __version__
-from ..devices import Device, Devices
-from ..summary import Summary
+from ..devices import Actuator, Device, Devices, device_columns, point_columns
+from ..summary import Restrictions, Summary
+from ..table import Column
 from . import schema
 
 # The format lists its own keys, so that a new attribute of `Summary` cannot change it unnoticed.
@@ -66,9 +67,10 @@ def encode(summary: Summary, versions: Mapping[str, str], format_version: int) -
             **{name: kind(getattr(summary, name)) for name, kind in _SCALARS.items()},
             "lower_bound": summary.lower_bound,
             "layout_gap": summary.layout_gap,
+            **_encode_hardware(summary),
             "iterations": summary.iterations,
             "parameters": summary.parameters,
-            "devices": [asdict(device) for device in summary.devices],
+            "devices": [_encode_device(device) for device in summary.devices],
             "history": [asdict(step) for step in summary.history],
         }
     )
@@ -76,13 +78,7 @@ def encode(summary: Summary, versions: Mapping[str, str], format_version: int) -
 
 def decode(content: dict[str, Any]) -> Summary:
     """The inverse of `encode`."""
-    devices = (
-        Device(
-            tuple(map(float, entry["centre"])),
-            *(float(entry[name]) for name in ("size", "effort_share", "peak_rms")),
-        )
-        for entry in content["devices"]
-    )
+    hardware = content.get("hardware")
     history = (
         Iteration(
             float(entry["objective"]),
@@ -96,9 +92,52 @@ def decode(content: dict[str, Any]) -> Summary:
     return Summary(
         **{name: kind(content[name]) for name, kind in _SCALARS.items()},
         parameters={name: _restored(value) for name, value in content["parameters"].items()},
-        devices=Devices(devices),
+        devices=Devices(map(_decode_device, content["devices"])),
         history=tuple(history),
         lower_bound=None if content.get("lower_bound") is None else float(content["lower_bound"]),
+        **({} if hardware is None else _decode_hardware(hardware)),
+    )
+
+
+def _encode_hardware(summary: Summary) -> dict[str, Any]:
+    if summary.restrictions is None:
+        return {}
+    hardware = {
+        "sensors": summary.sensors,
+        "restrictions": asdict(summary.restrictions),
+        "standard_error": summary.standard_error,
+    }
+    return {"hardware": hardware}
+
+
+def _decode_hardware(content: dict[str, Any]) -> dict[str, Any]:
+    costs = (float(content["restrictions"][name]) for name in ("free", "limited", "sensed"))
+    return {
+        "sensors": np.array(content["sensors"], dtype=float),
+        "restrictions": Restrictions(*costs),
+        "standard_error": float(content["standard_error"]),
+    }
+
+
+def _encode_device(device: Device) -> dict[str, Any]:
+    entry = asdict(device)
+    if np.iscomplexobj(mean := entry.get("dial_mean", 0)):
+        entry |= {"dial_mean": np.real(mean), "dial_mean_imag": np.imag(mean)}
+    return entry
+
+
+def _decode_device(entry: dict[str, Any]) -> Device:
+    centre = tuple(map(float, entry["centre"]))
+    size, share, peak = (float(entry[name]) for name in ("size", "effort_share", "peak_rms"))
+    if "dial_mean" not in entry:
+        return Device(centre, size, share, peak)
+    mean, std, saturation = (
+        np.array(entry[n], float) for n in ("dial_mean", "dial_std", "saturation")
+    )
+    if "dial_mean_imag" in entry:
+        mean = mean + 1j * np.array(entry["dial_mean_imag"], float)
+    return Actuator(
+        centre, size, share, peak, *(_restored(a.tolist()) for a in (mean, std, saturation))
     )
 
 
@@ -121,10 +160,20 @@ def _restored(value: Any) -> Any:
     return float(value) if value in _NOT_FINITE else value
 
 
-def devices_csv(devices: Devices, dim: int) -> bytes:
-    """A header and numbers. No text of a user goes in, so a spreadsheet finds no formula."""
-    lines = [["device", *"xyz"[:dim], "size", "effort_share", "peak_rms"]]
-    for index, device in enumerate(devices):
-        values = (*device.centre, device.size, device.effort_share, device.peak_rms)
-        lines.append([str(index), *(repr(float(value)) for value in values)])
-    return "".join(",".join(line) + "\n" for line in lines).encode()
+def tables(summary: Summary, dim: int) -> dict[str, bytes]:
+    """The CSV files. No text of a user goes in, so a spreadsheet finds no formula."""
+    files = {schema.DEVICES: _csv(device_columns(summary.devices, dim))}
+    if len(summary.sensors):
+        files[schema.SENSORS] = _csv(point_columns("sensor", summary.sensors.tolist(), dim))
+    return files
+
+
+def _csv(columns: list[Column]) -> bytes:
+    parts = []
+    for column in columns:
+        if np.iscomplexobj(column.values):
+            parts.append([f"{column.name}_real", *np.real(column.values).tolist()])
+            parts.append([f"{column.name}_imag", *np.imag(column.values).tolist()])
+        else:
+            parts.append([column.name, *column.values])
+    return "".join(",".join(map(str, line)) + "\n" for line in zip(*parts, strict=True)).encode()

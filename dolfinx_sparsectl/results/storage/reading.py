@@ -15,9 +15,11 @@ from ...linalg.rows import Rows
 from ...linalg.scalars import COMPLEX_BUILD
 from ...runtime.errors import InputError
 from ...runtime.memory import check_fits
+from ..dials import DialLaw
 from ..summary import Summary
 from . import numbers, schema
 from .folder import Manifest, locked, read_text
+from .hardware import decode_dials
 from .npy import read_array
 from .schema import DamageError, NewerFormatError
 
@@ -34,12 +36,14 @@ class Contents:
         versions: Those of the software that solved.
         law: The content of `law.json`.
         arrays: By the names of their files, without the suffix.
+        dials: For each scenario, the law of the dials or `None`.
     """
 
     summary: Summary
     versions: dict[str, str]
     law: dict[str, Any]
     arrays: dict[str, Rows]
+    dials: list[DialLaw | None]
 
 
 def read_save(folder: Path) -> Contents:
@@ -98,7 +102,22 @@ def _read(folder: Path) -> Contents:
         )
     reader = _ArrayReader(manifest)
     reader.read_all(law)
-    return Contents(numbers.decode(summary), dict(summary["versions"]), law, reader.arrays)
+    decoded = numbers.decode(summary)
+    dials = [_dials(decoded, law, index, reader.arrays) for index in range(len(law["scenarios"]))]
+    return Contents(decoded, dict(summary["versions"]), law, reader.arrays, dials)
+
+
+def _dials(
+    summary: Summary, law: dict[str, Any], index: int, arrays: dict[str, Rows]
+) -> DialLaw | None:
+    scenario, parts = law["scenarios"][index], 1 + (law.get("complex") is True)
+    if summary.restrictions is None and "dials" not in scenario:
+        return None
+    entries = len(summary.devices) * arrays[f"controls_{index}"].shape[1] * parts
+    sensors = summary.sensors.reshape(-1, arrays["points"].shape[1])
+    if summary.restrictions is None or entries != scenario["modes"]:
+        raise DamageError("the dials do not fit the devices")
+    return decode_dials(scenario["dials"], entries, len(sensors) * parts)
 
 
 class _ArrayReader:

@@ -16,12 +16,13 @@ from ...runtime import compat
 from ...runtime.parallel import Indices, Mask, collective, on_root
 from ...spaces.entities import Entities
 from ...spaces.nodes import Nodes, describe_element
-from ..devices import Devices
 from ..feedback import Feedback
+from ..summary import Summary
 from . import schema
 from .folder import Writer, write_folder
+from .hardware import encode_dials
 from .npy import write_array
-from .numbers import devices_csv
+from .numbers import tables
 from .vtu import write_vtu
 
 
@@ -120,7 +121,8 @@ class Collector:
                 sources.append({"kind": "field", "nodes": self.node_set(rows)})
             else:
                 sources.append({"kind": "vector", "size": rows.size})
-        return {"probability": float(feedback.probability), "modes": modes, "sources": sources}
+        entry = {"probability": float(feedback.probability), "modes": modes, "sources": sources}
+        return entry | ({"dials": encode_dials(feedback.dials)} if feedback.dials else {})
 
     def describe_sets(self) -> list[dict[str, Any]]:
         """The element of each set of nodes."""
@@ -133,7 +135,7 @@ class Collector:
 def save_law(
     path: str | os.PathLike[str],
     summary: dict[str, Any],
-    devices: Devices,
+    numbers: Summary,
     nodes: Nodes,
     place: Entities,
     support: Mask,
@@ -176,7 +178,7 @@ def save_law(
         grid = (geometry, arrays["points"], arrays["cells"], arrays["nodes_0_table"])
         files: dict[str, Writer] = {
             schema.SUMMARY: partial(_write_bytes, schema.to_json(summary)),
-            schema.DEVICES: partial(_write_bytes, devices_csv(devices, mesh.geometry.dim)),
+            **{n: partial(_write_bytes, t) for n, t in tables(numbers, mesh.geometry.dim).items()},
             schema.FIELDS: partial(write_vtu, *grid, values),
             schema.LAW: partial(_write_bytes, schema.to_json(law)),
         }

@@ -13,20 +13,23 @@ VERSION = 2
 MANIFEST = "manifest.json"
 SUMMARY = "summary.json"
 DEVICES = "devices.csv"
+SENSORS = "sensors.csv"
 FIELDS = "fields.vtu"
 LAW = "law.json"
 
 # These lie beside the manifest, for people and their tools. All else is in the data folder.
-VIEWS = (SUMMARY, DEVICES, FIELDS)
+VIEWS = (SUMMARY, DEVICES, FIELDS, SENSORS)
+# Only a design with sensors has the last.
+REQUIRED = (LAW, SUMMARY, DEVICES, FIELDS)
 # Of these, loading reads only the summary.
-FOR_PEOPLE = (DEVICES, FIELDS)
+FOR_PEOPLE = (DEVICES, FIELDS, SENSORS)
 
 # The keys of the JSON files, in the order in which every version writes those that it has.
 _KEYS = {
     SUMMARY: "format format_version versions method alpha beta objective uncontrolled_objective "
     "tracking_error effort coverage gap mode_error converged rank modes lower_bound layout_gap "
     "hardware iterations parameters devices history",
-    LAW: "mesh region_dimension nodes scenarios complex hardware",
+    LAW: "mesh region_dimension nodes scenarios complex",
 }
 
 _ARRAY = re.compile(

@@ -1,0 +1,87 @@
+"""The matrix that takes a state to the values of a linear expression at some points."""
+
+from typing import Any
+
+import basix
+import numpy as np
+import scipy.sparse as sp
+import ufl
+from dolfinx import fem
+from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives, extract_type
+
+from ..linalg.scalars import Scalars
+from ..linalg.sparse import SparseMatrix
+from ..runtime.errors import InputError
+from .forms import check_linear, is_single_valued
+from .points import Spots
+from .region import Region
+from .scalars import with_build_scalars
+from .state import StateSpace
+
+_HIGHEST_DEGREE = 8
+_CHUNK_ENTRIES = 2**22
+
+
+def check_reads(reads: Any, space: StateSpace, region: Region, name: str) -> None:
+    """Refuse an expression that has no value at a point of the region."""
+    facet_terms = (ufl.classes.GeometricFacetQuantity, ufl.classes.Restricted)
+    if isinstance(reads, ufl.core.expr.Expr) and extract_type(reads, facet_terms):
+        raise InputError(
+            f"Sensors cannot read a normal, a jump or one side of a facet, which {name} holds. "
+            "Give Sensors a reads= without."
+        )
+    check_linear(reads, 1, space, region, name)
+    if region.is_interior and not is_single_valued(reads):
+        raise InputError(
+            f"The region of Sensors has interior facets, so {name} must be continuous."
+        )
+
+
+def reading_matrix(space: StateSpace, reads: Any, spots: Spots) -> SparseMatrix:
+    """A row for each component of `reads` at each of this rank's spots. Collective."""
+    size, count = int(np.prod(reads.ufl_shape)), len(spots.cells)
+    width = space.comm.allreduce(space.rows)
+    whole = sp.csr_array((count * size, width))
+    for part, block in enumerate(space.blocks):
+        own = space.alone(reads, 1, part)
+        if not extract_type(own, ufl.Argument):
+            continue
+        dofmap = block.dofmap
+        names = np.append(np.arange(*dofmap.index_map.local_range), dofmap.index_map.ghosts)
+        dofs = dofmap.list[spots.cells][:, :, None] * dofmap.bs + np.arange(dofmap.bs)
+        nodes, components = np.divmod(
+            dofs.reshape(count, dofs.shape[1] * dofmap.bs), dofmap.index_map_bs
+        )
+        columns = space.global_rows(part, names[nodes] * dofmap.index_map_bs + components)
+        values = _basis_values(space, own, spots, columns.shape[1])
+        starts = columns.shape[1] * np.arange(count * size + 1)
+        entries = (values.ravel(), np.repeat(columns, size, axis=0).ravel(), starts)
+        whole = whole + sp.csr_array(entries, shape=whole.shape)
+    return SparseMatrix(space.comm, whole, space.rows)
+
+
+def _basis_values(space: StateSpace, reads: Any, spots: Spots, dofs: int) -> Scalars:
+    """By spot, component and unknown of its cell.
+
+    A compiled expression has fixed points. So it is interpolated in each cell at its own degree.
+    """
+    mesh, size = space.mesh, int(np.prod(reads.ufl_shape))
+    bent = not mesh.ufl_domain().is_piecewise_linear_simplex_domain()
+    degree = estimate_total_polynomial_degree(expand_derivatives(reads)) + 3 * bent
+    element = basix.create_element(
+        basix.ElementFamily.P,
+        mesh.basix_cell(),
+        min(int(np.max(degree)), _HIGHEST_DEGREE),
+        basix.LagrangeVariant.gll_warped,
+        discontinuous=True,
+    )
+    expression = fem.Expression(with_build_scalars(reads, mesh), element.points, comm=mesh.comm)
+    mesh.topology.create_entity_permutations()
+    step, parts = max(1, _CHUNK_ENTRIES // (element.dim * size * dofs)), [np.empty((0, size, dofs))]
+    for start in range(0, len(spots.cells), step):
+        some = slice(start, start + step)
+        cells = np.ascontiguousarray(spots.cells[some], dtype=np.int32)
+        values = expression.eval(mesh, cells).reshape(len(cells), element.dim, size, dofs)
+        table = element.tabulate(0, np.ascontiguousarray(spots.reference[some]))[0, :, :, 0]
+        parts.append(np.einsum("np,npcd->ncd", table, values))
+    return np.concatenate(parts)
