@@ -104,15 +104,15 @@ class Designer:
             raise self._no_room(f"there are only {devices.total} centres")
         if np.triu(wanted.clashes(wanted.fixed)[:, wanted.fixed].toarray(), 1).any():
             raise self._no_room("two of the fixed ones share a node")
-        few = enumeration.few_devices(*_counts(devices))
-        if few and sensors is None:
-            return self._settle(None)
-        if few and sensors is not None:
-            entries = (enumeration.entries(*_counts(offer)) for offer in (devices, sensors))
+        if not enumeration.few_devices(*_counts(devices)):
+            return self._search(None)
+        if sensors is not None:
+            first, second = (enumeration.entries(*_counts(offer)) for offer in (devices, sensors))
             rows = sensors.candidates.count * sensors.candidates.size
-            if enumeration.few_pairs(next(entries), next(entries), rows):
-                return self._settle(sensors)
-        return self._search(self._settle(None, limited=False) if few else None)
+            if not enumeration.few_pairs(first, second, rows):
+                return self._search(self._settle(None, limited=False))
+        listed = self._settle(sensors)
+        return listed if listed.bound == np.inf else self._search(listed)
 
     def _no_room(self, cause: str) -> InputError:
         return InputError(f"The {self._devices.candidates.count} devices do not fit: {cause}.")

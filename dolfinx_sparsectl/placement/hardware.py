@@ -55,6 +55,8 @@ def place_hardware(
         max(designer.uncontrolled - sum(part.performances[i].gain for part in deployed), 0.0)
         for i in range(3)
     )
+    # Knowing the loads cannot hurt, whatever the samples say.
+    limited = min(max(limited, free), objective)
     effort = sum(part.performances[2].square.sum() for part in deployed) / 2
     sizes, centres = (offer.candidates.share(a, devices) for a in (offer.sizes, offer.points))
     summary = Summary(

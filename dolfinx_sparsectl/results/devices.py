@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from .table import Column, Tabular
+from ..runtime.table import Column, Tabular
 
 
 @dataclass(frozen=True)

@@ -3,9 +3,9 @@
 import os
 
 from ..runtime.errors import InputError
+from ..runtime.table import Column, Tabular
 from . import plots
 from .result import Result
-from .table import Column, Tabular
 
 
 class SolutionPath(Tabular, tuple[Result, ...]):

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ..runtime.parallel import Array
+from ..runtime.table import html_table
 from ..solvers.records import Iteration
 from .devices import Devices
-from .table import html_table
 
 
 @dataclass(frozen=True)

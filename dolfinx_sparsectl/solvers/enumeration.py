@@ -3,11 +3,12 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache
 
 import numpy as np
 
 from ..runtime.parallel import Array, Indices, Mask
-from .plant import Plant, performance
+from .plant import SAMPLES, Plant, performance
 from .score import Score, rows_of, shifted_gram
 from .search import TIE
 
@@ -15,8 +16,9 @@ from .search import TIE
 _MOST_ROWS, _MOST_ENTRIES, _MOST_SENSOR_CHOICES = 128, 2e7, 5000
 _MOST_PRODUCTS = 2e9
 # Under limits each choice takes a bounded problem for each sample.
-_MOST_LIMITED_ENTRIES, _CHUNK_ENTRIES = 1e6, 4000
-# Choices this close to the best on few samples are compared again on many.
+_MOST_LIMITED_ENTRIES, _CHUNK_ENTRIES = 500_000, 20_000
+# Those within a share of the best are compared again on more samples, twice over.
+_FEW_SAMPLES, _ROUGH, _SEMIFINALISTS = 32, 0.1, 1000
 _CLOSE, _FINALISTS = 5e-3, 8
 
 
@@ -104,20 +106,7 @@ def settle(
     gaussian = not any(plant.distribution.outcomes for plant in plants)
     floors = np.array([unlimited(s) for s in sensors] if gaussian else [unlimited(None)])
     floors = np.broadcast_to(floors, (len(sensors), len(devices)))
-    values = _within_limits(constant, plants, devices, sensors, floors, seed)
-    least = np.nanmin(values)
-    close = np.argwhere(values <= least + _CLOSE * abs(least))
-    close = close[
-        np.argsort(np.rint(values[tuple(close.T)] / (TIE * abs(least) or 1)), kind="stable")
-    ]
-    finals = []
-    for seen, row in close[:_FINALISTS]:
-        chosen = sensors[seen]
-        own = [p.on(devices[row], np.arange(0) if chosen is None else chosen) for p in plants]
-        gains = (performance(p, None if chosen is None else noise, seed).gain for p in own)
-        finals.append(constant - sum(gains))
-    (seen, row), value = close[_first_least(np.array(finals))], min(finals)
-    return Verdict(devices[row], sensors[seen], value, floors[np.isnan(values)].min(initial=value))
+    return _within_limits(constant, plants, devices, sensors, floors, noise, seed)
 
 
 def _within_limits(
@@ -126,24 +115,54 @@ def _within_limits(
     devices: Indices,
     sensors: Sequence[Indices | None],
     floors: Array,
+    noise: float,
     seed: int,
-) -> Array:
-    """The cost of each pair that its floor does not rule out, and NaN for the others."""
-    values, least = np.full(floors.shape, np.nan), np.inf
+) -> Verdict:
+    """Sample the cost of each pair that its floor does not rule out."""
+    values = np.full(floors.shape, np.nan)
     each = max(devices.shape[1] * plants[0].loads.shape[1], 4) ** 2 * len(plants)
-    order = np.argsort(floors, axis=None)[: max(1, int(_MOST_LIMITED_ENTRIES / each))]
-    scores: dict[int, Score] = {}
-    for chunk in np.array_split(order, min(len(order), 1 + len(order) * each // _CHUNK_ENTRIES)):
-        if floors.flat[chunk[0]] > least + _CLOSE * abs(least):
-            break
-        seen, rows = np.unravel_index(chunk, floors.shape)
+
+    @cache
+    def score(seen: int, samples: int) -> Score:
+        return Score(constant, [p.informed(sensors[seen], seed, samples) for p in plants])
+
+    def sample(places: Indices, samples: int) -> Array:
+        seen, rows = np.unravel_index(places, floors.shape)
+        found = np.empty(len(places))
         for index in np.unique(seen):
-            if index not in scores:
-                scores[index] = Score(constant, [p.informed(sensors[index], seed) for p in plants])
-            own = rows[seen == index]
-            values[index, own] = scores[index].values(devices[own])
-        least = min(least, values[seen, rows].min())
-    return values
+            found[seen == index] = score(index, samples).values(devices[rows[seen == index]])
+        return found
+
+    order, step = np.argsort(floors, axis=None), 1 + _CHUNK_ENTRIES // each
+    rising, most, least, done = floors.ravel()[order], _MOST_LIMITED_ENTRIES // each, np.inf, 0
+    # Once it is plain that too many are left, more work would settle nothing.
+    while done < min(left := int(np.searchsorted(rising, least, "right")), most) or not done:
+        chunk, done = order[done : done + step], done + step
+        values.flat[chunk] = sample(chunk, _FEW_SAMPLES)
+        least = min(least, (1 + _ROUGH) * abs(values.flat[chunk].min()))
+        most = min(most, 4 * step) if left > 4 * most and done > step else most
+    places = _close(np.flatnonzero(~np.isnan(values)), values[~np.isnan(values)], _ROUGH)
+    places = places[:_SEMIFINALISTS]
+    parts = np.array_split(places, 1 + len(places) * 8 // step)
+    closer = np.concatenate([sample(part, SAMPLES) for part in parts])
+    finalists = np.transpose(np.unravel_index(_close(places, closer, _CLOSE), floors.shape))
+    finals = []
+    for seen, row in finalists[:_FINALISTS]:
+        chosen = sensors[seen]
+        own = [p.on(devices[row], np.arange(0) if chosen is None else chosen) for p in plants]
+        gains = (performance(p, None if chosen is None else noise, seed).gain for p in own)
+        finals.append(constant - sum(gains))
+    (seen, row), value = finalists[_first_least(np.array(finals))], min(finals)
+    settled = not np.any(rising[done:] < value)
+    bound = value if settled else float(rising[0])
+    return Verdict(devices[row], sensors[seen], value, bound)
+
+
+def _close(places: Indices, values: Array, share: float) -> Indices:
+    """The places whose values are within a share of the least, by rising value."""
+    least = abs(values.min()) or 1.0
+    order = np.argsort(np.rint(values / (TIE * least)), kind="stable")
+    return places[order[values[order] <= values.min() + share * least]]
 
 
 def _first_least(values: Array) -> int:

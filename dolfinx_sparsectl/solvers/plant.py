@@ -14,7 +14,7 @@ from .distribution import Distribution
 from .score import Part, rows_of, shifted_gram
 
 # Samples for comparing designs, and for reporting on one in independent batches.
-_SAMPLES, _BATCH, _BATCHES = 256, 1024, 16
+SAMPLES, _BATCH, _BATCHES = 256, 1024, 16
 
 
 @dataclass(frozen=True)
@@ -50,7 +50,7 @@ class Plant:
         unit = np.linalg.inv(np.linalg.cholesky(shifted_gram(sight, self.noise**2)))
         return unit, unit @ sight
 
-    def informed(self, sensors: Indices | None, seed: int) -> Part:
+    def informed(self, sensors: Indices | None, seed: int, count: int = SAMPLES) -> Part:
         """The devices as a controller sees them, which has these sensors or knows the loads."""
         loads, distribution = self.loads, self.distribution
         if sensors is not None:
@@ -61,7 +61,7 @@ class Plant:
                 distribution = distribution.mapped(known, np.hstack([unknown, self.noise * unit]))
         if self.limits is None:
             return Part(self.factor, loads, self.alpha)
-        samples = np.insert(distribution.draw(_SAMPLES, (seed, 0)), 0, 1, axis=1)
+        samples = np.insert(distribution.draw(count, (seed, 0)), 0, 1, axis=1)
         return Part(self.factor, loads, self.alpha, self.limits, samples)
 
     def unlimited(self) -> "Plant":

@@ -3,6 +3,7 @@
 import json
 
 import cases
+import hardware
 import independent
 import numpy as np
 import pytest
@@ -166,3 +167,27 @@ def test_a_missing_conjugate_and_a_complex_realisation_are_named(comm):
         sc.reduce(cases.problem(arguments, a=arguments["a"] + y * v * dx))
     with pytest.raises(sc.InputError, match="real numbers"):
         sc.solve(cases.problem(arguments), beta=1e-3).control(1j * REALISATION)
+
+
+@needs_complex
+def test_hardware_equals_that_of_the_real_form(comm, folder):
+    def design(arguments, **limits):
+        return sc.place(
+            cases.problem(arguments),
+            actuators=sc.Actuators(2, radius=0.2, at=hardware.grid(3, 3), **limits),
+            sensors=sc.Sensors(2, noise=0.01, at=hardware.grid(2, 3)),
+        )
+
+    ours, real = design(room(comm)), design(room(comm, parts=True))
+    assert ours.objective == pytest.approx(real.objective, rel=1e-8)
+    assert np.array_equal(ours.sensors, real.sensors)
+    ours.save(folder)
+    loaded, readings, applied = sc.load(folder, comm), np.eye(2) - 0.3, np.array([[1, 2], [0, -1]])
+    expected = real.dials(readings=readings, applied=applied) @ [1, 1j]
+    for law in (ours, loaded):
+        dials = law.dials(readings=readings @ [1, 1j], applied=applied @ [1, 1j])
+        assert dials == pytest.approx(expected, rel=1e-7)
+        assert law.devices[1].dial_mean == pytest.approx(complex(*real.devices[1].dial_mean))
+        assert cases.distance(law.std, independent.gather(real.std)) < 1e-7
+    with pytest.raises(sc.InputError, match="limits are not supported for a complex"):
+        design(room(comm), limits=(0, 1))

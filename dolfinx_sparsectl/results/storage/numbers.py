@@ -15,11 +15,11 @@ import scipy
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
+from ...runtime.table import Column
 from ...solvers.records import Iteration
 from ...version import __version__
 from ..devices import Actuator, Device, Devices, device_columns, point_columns
 from ..summary import Restrictions, Summary
-from ..table import Column
 from . import schema
 
 # The format lists its own keys, so that a new attribute of `Summary` cannot change it unnoticed.
