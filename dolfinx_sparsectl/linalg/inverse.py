@@ -2,18 +2,21 @@
 
 from functools import partial
 from typing import Any
+from weakref import WeakSet
 
 import numpy as np
 from petsc4py import PETSc
 
+from ..runtime.communicators import require_communicators
 from ..runtime.errors import SingularOperatorError, SolverError
 from ..runtime.parallel import Array, Indices, collective, largest, sum_arrays, total
 from .equilibration import by_field, equilibrate
-from .ksp import check_converged, is_plain_mumps, set_up, solve_block, solve_block_transposed
-from .replication import on_whole_columns, replicate, replication_pays
+from .ksp import KrylovSolver
+from .replication import bytes_of_copies, on_whole_columns, replicate, replication_pays
 from .scalars import Scalars, for_petsc, from_petsc
 from .sparse import SparseMatrix
 from .state import Options
+from .superlu import SuperLU
 
 # Columns per solve and rank: enough for level-3 BLAS, few enough to bound the workspace.
 _BLOCK = 32
@@ -26,6 +29,14 @@ _RESIDUAL, _BACKWARD_ERROR = 1e-10, 1e-14
 _MOST_REFINEMENTS = 40
 # Scales that differ by less are not worth a pass over every block.
 _LIKE_UNITS = 100
+# A MUMPS factor holds five of MPICH's 2,048 communicators.
+_MOST_MUMPS_FACTORS = 128
+_factors: WeakSet[KrylovSolver] = WeakSet()
+
+
+def block_width(size: int) -> int:
+    """The columns of one solve. PETSc's MUMPS interface counts all their entries in a PetscInt."""
+    return max(1, min(_BLOCK, int(np.iinfo(PETSc.IntType).max) // max(1, size)))
 
 
 class Inverse:
@@ -44,18 +55,20 @@ class Inverse:
     def __init__(
         self, matrix: SparseMatrix, options: Options, dimension: int, fields: Indices | None = None
     ) -> None:
-        self.matrix, self.comm = matrix, matrix.comm
+        self.matrix, self.comm, self._prefix = matrix, matrix.comm, options.prefix
         self._fields = np.zeros(matrix.mat.local_size[0], dtype=int) if fields is None else fields
         with options.active() as database:
             self._kind = database.getString("pc_type", "lu")
         self.direct = self._kind in ("lu", "cholesky")
         probe = np.random.default_rng(self.comm.rank).uniform(0.5, 1.5, (len(self._fields), 1))
         self._balance(probe)
+        needed = bytes_of_copies(matrix, dimension, self.symmetric) if self.direct else 0.0
         with options.active() as database:
-            pays = self.direct and replication_pays(matrix, dimension, self.symmetric)
+            pays = self.direct and replication_pays(self.comm, needed)
             self.replicated = self.comm.size > 1 and database.getBool("replicate_factor", pays)
         defaults = self._defaults(dimension)
-        self._set_up(options, defaults)
+        require_communicators(self.comm, "another factorisation")
+        self._set_up(replicate(matrix, needed) if self.replicated else matrix, options, defaults)
         self._refine = not self.direct
         # Inner solvers read some of their options only when they first solve.
         with options.active(defaults):
@@ -102,17 +115,20 @@ class Inverse:
             "mat_mumps_icntl_7": 7 if dimension == 3 else 2,
         }
 
-    def _set_up(self, options: Options, defaults: dict[str, Any]) -> None:
-        held = replicate(self.matrix) if self.replicated else self.matrix
+    def _set_up(self, held: SparseMatrix, options: Options, defaults: dict[str, Any]) -> None:
         fields = self._fields if self._kind == "fieldsplit" else None
         if fields is not None and self.replicated:
             fields = np.concatenate(self.comm.allgather(fields))
-        held.mat.setOption(PETSc.Mat.Option.SYMMETRIC, self.symmetric)
+        with options.active() as database:
+            chosen = database.hasName("pc_factor_mat_solver_type")
+        crowded = largest(self.comm, len(_factors)) >= _MOST_MUMPS_FACTORS
+        self._solver: KrylovSolver | SuperLU
         with collective(self.comm):
-            self._ksp = self._adjoint_ksp = set_up(held.mat, options, defaults, fields)
-            if not self.symmetric and not is_plain_mumps(self._ksp):
-                # Few preconditioners can be applied transposed.
-                self._adjoint_ksp = set_up(held.transposed, options, defaults, fields)
+            if self.direct and crowded and held.comm.size == 1 and not chosen:
+                self._solver = SuperLU(held)
+            else:
+                self._solver = KrylovSolver(held, self.symmetric, options, defaults, fields)
+                _factors.update([self._solver] * self.direct)
 
     def _check(self, probe: Array) -> None:
         """Estimate the condition number by inverse iteration, and test the factor on the way."""
@@ -151,7 +167,7 @@ class Inverse:
         return self._scales[0] * self._solve(self._scales[1] * block, not self.symmetric)
 
     def _solve(self, block: Scalars, transpose: bool) -> Scalars:
-        width = _BLOCK * (self.comm.size if self.replicated else 1)
+        width = block_width(self.matrix.mat.size[0]) * (self.comm.size if self.replicated else 1)
         if block.shape[1] <= width:
             return self._solve_refined(block, transpose)
         solution = np.empty(block.shape, complex if self._is_complex(block) else float, "F")
@@ -176,17 +192,14 @@ class Inverse:
                 return solution
             solution += self._solve_once(residual, transpose)
         raise SolverError(
-            f"The linear solver '{self._ksp.getOptionsPrefix()}' did not converge to the relative "
+            f"The linear solver '{self._prefix}' did not converge to the relative "
             f"residual of {_RESIDUAL:g} that the certificate needs. Check its PETSc options."
         )
 
     def _solve_once(self, block: Scalars, transpose: bool) -> Scalars:
-        ksp = self._adjoint_ksp if transpose else self._ksp
-        shared = transpose and ksp is self._ksp
-        solve = partial(solve_block_transposed if shared else solve_block, ksp)
+        solve = partial(self._solver.solve, transpose=transpose)
         loads = for_petsc(block)
         solution = on_whole_columns(self.matrix, solve, loads) if self.replicated else solve(loads)
-        check_converged(ksp, self.comm)
         return from_petsc(solution, self._is_complex(block))
 
     def _is_complex(self, block: Scalars) -> bool:

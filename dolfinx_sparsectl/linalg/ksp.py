@@ -1,6 +1,8 @@
 """Setting up a KSP and solving blocks with it, with every silent failure turned into an error."""
 
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 from mpi4py import MPI
@@ -10,7 +12,7 @@ from petsc4py import PETSc
 
 from ..runtime.errors import SingularOperatorError, SolverError
 from ..runtime.parallel import Array, Indices, largest
-from .sparse import dense_view
+from .sparse import SparseMatrix, dense_view
 from .state import Options, reason_name
 
 _MUMPS_WORKSPACE = (-8, -9, -11, -14, -15, -17, -20)
@@ -18,29 +20,80 @@ _MUMPS_SINGULAR = (-6, -10)
 _MUMPS_MEMORY = (-5, -7, -13, -19)
 
 
-def set_up(
+@contextmanager
+def petsc_errors(failure: str) -> Iterator[None]:
+    """Turn an error of PETSc into a `SolverError` that starts with `failure`."""
+    try:
+        yield
+    except (PETSc.Error, SystemError) as error:  # slepc4py can mangle the one into the other.
+        cause = error.__cause__ or error
+        # PETSc lists its call stack first.
+        lines = [re.sub(r"^\[\d+\] ", "", line) for line in str(cause).splitlines()]
+        reason = " ".join(line for line in lines if not re.search(r"\(\) at .*:\d+$", line))
+        raise SolverError(f"{failure}: {reason}") from error
+
+
+def configure(ksp: PETSc.KSP) -> None:
+    """Read the options, but leave it to `check_converged` to raise.
+
+    An error inside `KSPSolve` changes for good when that rank raises again, and the others not.
+    """
+    ksp.setFromOptions()
+    ksp.setErrorIfNotConverged(False)
+
+
+class KrylovSolver:
+    """A KSP for blocks, and for their transposes. It may be a plain factorisation.
+
+    Args:
+        matrix: The matrix.
+        symmetric: Whether it is.
+        options: For the KSP.
+        defaults: The options that the user may override.
+        fields: The split of each row, for `fieldsplit`.
+    """
+
+    def __init__(
+        self,
+        matrix: SparseMatrix,
+        symmetric: bool,
+        options: Options,
+        defaults: Mapping[str, Any],
+        fields: Indices | None,
+    ) -> None:
+        self._comm = matrix.comm
+        matrix.mat.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+        self.ksp = self._adjoint = _set_up(matrix.mat, options, defaults, fields)
+        if not symmetric and not _is_plain_mumps(self.ksp):
+            # Few preconditioners can be applied transposed.
+            self._adjoint = _set_up(matrix.transposed, options, defaults, fields)
+
+    def solve(self, block: Array, transpose: bool) -> Array:
+        """Solve for all columns at once."""
+        ksp = self._adjoint if transpose else self.ksp
+        solution = (_solve_transposed if transpose and ksp is self.ksp else _solve)(ksp, block)
+        check_converged(ksp, self._comm)
+        return solution
+
+
+def _set_up(
     matrix: PETSc.Mat, options: Options, defaults: Mapping[str, Any], fields: Indices | None = None
 ) -> PETSc.KSP:
-    """Factorise or precondition `matrix`, giving MUMPS more workspace as long as it asks.
-
-    `fields` gives the split of each row, for `fieldsplit`.
-    """
+    """Factorise or precondition `matrix`, giving MUMPS more workspace as long as it asks."""
     forced: dict[str, int] = {}
     for extra_percent in (100, 400, 2000, 10000):
         ksp = PETSc.KSP().create(matrix.comm)
         ksp.setOptionsPrefix(options.prefix)
         ksp.setOperators(matrix)
-        with options.active(defaults, forced):
-            try:
-                ksp.setFromOptions()
-                if fields is not None:
-                    _split(ksp, fields)
-                ksp.setUp()
-                ksp.getPC().setUpOnBlocks()
-            except PETSc.Error as error:
-                raise SolverError(
-                    f"PETSc could not set up the solver '{options.prefix}': {error}"
-                ) from error
+        with (
+            options.active(defaults, forced),
+            petsc_errors(f"PETSc could not set up the solver '{options.prefix}'"),
+        ):
+            configure(ksp)
+            if fields is not None:
+                _split(ksp, fields)
+            ksp.setUp()
+            ksp.getPC().setUpOnBlocks()
         pc = ksp.getPC()
         failure = matrix.comm.tompi4py().allreduce(abs(pc.getFailedReason()), op=MPI.MAX)
         if not failure:
@@ -78,28 +131,29 @@ def _factorisation_error(failure: int, mumps_code: int) -> Exception:
     return SolverError(f"The factorisation or preconditioner failed: {cause}.")
 
 
-def is_plain_mumps(ksp: PETSc.KSP) -> bool:
+def _is_plain_mumps(ksp: PETSc.KSP) -> bool:
     """Whether a solve is one application of a MUMPS factor, which then serves the transpose too."""
     pc = ksp.getPC()
     return (ksp.getType(), pc.getType(), pc.getFactorSolverType()) == ("preonly", "lu", "mumps")
 
 
-def solve_block_transposed(ksp: PETSc.KSP, block: Array) -> Array:
+def _solve_transposed(ksp: PETSc.KSP, block: Array) -> Array:
     """Solve with the transpose by MUMPS's own switch, since PETSc 3.22 cannot for a block."""
     factor = ksp.getPC().getFactorMatrix()
     factor.setMumpsIcntl(9, 0)
     try:
-        return solve_block(ksp, block)
+        return _solve(ksp, block)
     finally:
         factor.setMumpsIcntl(9, 1)
 
 
-def solve_block(ksp: PETSc.KSP, block: Array) -> Array:
+def _solve(ksp: PETSc.KSP, block: Array) -> Array:
     """Solve for all columns of `block` at once."""
     solution = np.zeros(block.shape, block.dtype, order="F")
     if block.shape[1]:
         comm, rows = ksp.comm, ksp.getOperators()[0].size[0]
         with (
+            petsc_errors(f"The linear solver '{ksp.getOptionsPrefix()}' failed"),
             dense_view(comm, np.asfortranarray(block), rows) as loads,
             dense_view(comm, solution, rows) as result,
         ):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from itertools import pairwise
+from weakref import WeakKeyDictionary
 
 from mpi4py import MPI
 
@@ -10,13 +11,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..runtime.memory import node_memory
-from ..runtime.parallel import Array, total
+from ..runtime.parallel import Array, collective, total
 from .scalars import COMPLEX_BUILD
 from .sparse import SparseMatrix
 
 # A block seldom has more columns than this, so further ranks would only wait.
 _MOST_RANKS = 16
 _SCALAR = MPI.C_DOUBLE_COMPLEX if COMPLEX_BUILD else MPI.DOUBLE
+# For each matrix with a replicated factor, the bytes that the copies take on this node.
+_claims: WeakKeyDictionary[SparseMatrix, float] = WeakKeyDictionary()
 
 
 def ranks_on_node(comm: MPI.Comm) -> int:
@@ -27,21 +30,23 @@ def ranks_on_node(comm: MPI.Comm) -> int:
     return size
 
 
-def replication_pays(matrix: SparseMatrix, dimension: int, symmetric: bool) -> bool:
-    """Whether there are few ranks, and their copies of the factor fit in a quarter of the memory.
-
-    The fill is that of nested dissection on a mesh of this `dimension`.
-    """
+def bytes_of_copies(matrix: SparseMatrix, dimension: int, symmetric: bool) -> float:
+    """What a factor for each rank takes on this node, with the fill of nested dissection."""
     comm, size = matrix.comm, matrix.mat.size[0]
     entries = total(comm, matrix.mat.getInfo(matrix.mat.InfoType.LOCAL)["nz_used"])
     fill = 0.7 * size ** (1 / 3) if dimension == 3 else 0.5 * math.log2(size + 1)
-    factor_bytes = (12 if symmetric else 24) * entries * fill * (1 + COMPLEX_BUILD)
-    fits = factor_bytes * ranks_on_node(comm) <= node_memory() / 4
+    return (12 if symmetric else 24) * entries * fill * (1 + COMPLEX_BUILD) * ranks_on_node(comm)
+
+
+def replication_pays(comm: MPI.Comm, needed: float) -> bool:
+    """Whether there are few ranks, and all replicated factors fit in a quarter of the memory."""
+    fits = needed + sum(_claims.values()) <= node_memory() / 4
     return comm.size <= _MOST_RANKS and comm.allreduce(fits, op=MPI.LAND)
 
 
-def replicate(matrix: SparseMatrix) -> SparseMatrix:
-    """A sequential copy of a square matrix on every rank."""
+def replicate(matrix: SparseMatrix, needed: float) -> SparseMatrix:
+    """A sequential copy of a square matrix on every rank, whose factors take `needed` bytes."""
+    _claims[matrix] = needed
     whole = sp.vstack(matrix.comm.allgather(matrix.rows()), format="csr")
     return SparseMatrix(MPI.COMM_SELF, whole, whole.shape[1], matrix.mat.block_size)
 
@@ -65,7 +70,9 @@ def on_whole_columns(matrix: SparseMatrix, task: Callable[[Array], Array], block
     try:
         columns = np.empty((size, width), block.dtype, order="F")
         comm.Alltoallw([np.asfortranarray(block), by_rows], [columns, by_columns])
-        columns, result = task(columns), np.empty(block.shape, block.dtype, order="F")
+        with collective(comm):
+            columns = task(columns)
+        result = np.empty(block.shape, block.dtype, order="F")
         comm.Alltoallw([np.asfortranarray(columns), by_columns], [result, by_rows])
         return result
     finally:

@@ -9,7 +9,7 @@ from mpi4py import MPI
 from petsc4py import PETSc
 
 from ..runtime.parallel import Array, largest
-from .ksp import check_converged
+from .ksp import check_converged, configure, petsc_errors
 from .scalars import COMPLEX_BUILD, Scalars
 from .state import Options, lasting_comm
 
@@ -123,12 +123,16 @@ def conjugate_gradients(
             ksp.getPC().setType("python" if diagonal is None else "jacobi")
             if callable(preconditioner):
                 ksp.getPC().setPythonContext(_Context(comm, preconditioner))
-            ksp.setNormType(PETSc.KSP.NormType.NATURAL)
             ksp.setTolerances(rtol=rtol, atol=0, divtol=1e300, max_it=max_iterations)
             ksp.setOptionsPrefix(options.prefix)
             loads.array_w[:] = rhs
-            with options.active():
-                ksp.setFromOptions()
+            with (
+                options.active() as database,
+                petsc_errors(f"The linear solver '{options.prefix}' failed"),
+            ):
+                if database.getString("ksp_type", "cg") == "cg":  # Few others have this norm.
+                    ksp.setNormType(PETSc.KSP.NormType.NATURAL)
+                configure(ksp)
                 ksp.solve(loads, solution)
             out_of_steps = [PETSc.KSP.ConvergedReason.DIVERGED_MAX_IT] if truncated else []
             check_converged(ksp, comm, *out_of_steps)

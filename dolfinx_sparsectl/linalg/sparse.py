@@ -33,6 +33,9 @@ def dense_view(comm: MPI.Comm, block: Scalars, rows: int) -> Iterator[PETSc.Mat]
     view = PETSc.Mat().createDense(size, array=block, comm=comm)
     try:
         yield view
+    except PETSc.Error:
+        view.incRef()  # PETSc may have left a column checked out, and then cannot destroy it.
+        raise
     finally:
         view.destroy()
 

@@ -15,7 +15,6 @@ from ..response.assembly import assemble
 from ..response.discretise import discretise
 from ..results.setup import Setup
 from ..runtime import checks
-from ..runtime.allocator import reusing_memory
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, collective, largest, require
 from ..runtime.progress import log, stage, warn
@@ -133,8 +132,7 @@ def reduce(
             raise InputError(f"eigensolver must be Lanczos() or Randomized(), not {eigensolver!r}.")
     checks.agree(comm, "Each argument of reduce", (rank, modes, eigensolver))
     collect_garbage(comm)
-    with reusing_memory():
-        model = ReducedModel(_set_up(problem, rank, modes, eigensolver))
+    model = ReducedModel(_set_up(problem, rank, modes, eigensolver))
     log(comm, str(model))
     collect_garbage(comm)
     return model

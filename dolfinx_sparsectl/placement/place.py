@@ -8,7 +8,6 @@ from ..results.path import SolutionPath
 from ..results.result import Result
 from ..results.setup import Setup
 from ..runtime import checks
-from ..runtime.allocator import reusing_memory
 from ..runtime.errors import InputError
 from ..runtime.parallel import Mask, collective, largest, total
 from ..runtime.progress import progress_bar, stage
@@ -107,8 +106,7 @@ def place(
     budget = check_coverage(comm, coverage)
     run = _AreaRun(setup_of(problem_or_model))
     run.check(budget)
-    with reusing_memory():
-        return run.result(budget)
+    return run.result(budget)
 
 
 def budget_curve(
@@ -133,7 +131,7 @@ def budget_curve(
     run, results = _AreaRun(setup_of(problem_or_model)), []
     budgets = budgets or [c for c in _DEFAULT_COVERAGES if c >= run.smallest] or [1.0]
     run.check(budgets[0])
-    with reusing_memory(), progress_bar(comm, "curve", "budgets", len(budgets)) as bar:
+    with progress_bar(comm, "curve", "budgets", len(budgets)) as bar:
         for budget in budgets:
             results.append(run.result(budget))
             bar.update()

@@ -11,7 +11,6 @@ from ..results.path import SolutionPath
 from ..results.result import Result
 from ..results.setup import Setup
 from ..runtime import checks
-from ..runtime.allocator import reusing_memory
 from ..runtime.errors import InputError
 from ..runtime.parallel import Mask, collective
 from ..runtime.progress import log, progress_bar, stage, warn
@@ -104,14 +103,12 @@ def solve(
     if coverage is None:
         beta = checks.shared_real(comm, "beta", beta)
         run = _Run(setup_of(problem_or_model), method)
-        with reusing_memory():
-            return run.result(run.attempt(beta))
+        return run.result(run.attempt(beta))
 
     budget = check_coverage(comm, coverage)
     setup = setup_of(problem_or_model)
     run = _Run(setup, method)
-    with reusing_memory():
-        trial = search_beta(run.attempt, setup.reduction.beta_max, budget)
+    trial = search_beta(run.attempt, setup.reduction.beta_max, budget)
     if advice := missed_chance(trial, run.seen, budget):
         log(comm, advice, logging.WARNING)
     if trial.coverage < _NEAR * budget:
@@ -154,7 +151,7 @@ def path(
     setup = setup_of(problem_or_model)
     prices = prices or (setup.reduction.beta_max * np.geomspace(1, 1e-2, 20)).tolist()
     run, results = _Run(setup, method), []
-    with reusing_memory(), progress_bar(comm, "path", "solves", len(prices)) as bar:
+    with progress_bar(comm, "path", "solves", len(prices)) as bar:
         for beta in prices:
             results.append(run.result(run.attempt(beta)))
             bar.update()

@@ -11,10 +11,12 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_type
 
+from ..linalg.spelling import misspelt
 from ..linalg.state import DEFAULT_PREFIX, Options, command_line
 from ..runtime import checks
+from ..runtime.communicators import require_communicators
 from ..runtime.errors import InputError
-from ..runtime.parallel import collective
+from ..runtime.parallel import collective, on_root
 from ..runtime.progress import warn
 from ..spaces.conditions import check_condition
 from ..spaces.forms import check_form, check_tags, joined, state_space
@@ -102,6 +104,10 @@ class ControlProblem:
                     )
             options = _read_options(petsc_options, petsc_options_prefix)
         checks.agree(comm, "petsc_options", sorted(map(str, options.values.items())))
+        for message in on_root(comm, lambda: [misspelt(n, options.prefix) for n in options.values]):
+            if message:
+                warn(comm, message, UserWarning)
+        require_communicators(comm, "another problem")
         checks.agree(comm, "The number of sources in uncertainty", len(self.uncertainty))
         checks.agree(comm, "The length of nullspace", len(members))
         for name, form in forms.items():

@@ -11,6 +11,7 @@ import numpy as np
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
+from ..linalg.ksp import petsc_errors
 from ..linalg.noise import Keys, white_noise
 from ..linalg.scalars import COMPLEX_BUILD
 from ..linalg.shell import Action, shell_matrix
@@ -135,6 +136,7 @@ def _eps(operator: Operator, action: Action, settings: dict[str, Any]) -> Iterat
         progress_bar(operator.comm, "spectrum", "columns") as bar,
         shell_matrix(operator.comm, max(1, rows), padded) as matrix,
         operator.options.active(settings),
+        petsc_errors(f"The eigensolver '{operator.options.prefix}' failed"),
     ):
         eps = SLEPc.EPS().create(matrix.comm)
         try:
@@ -143,10 +145,6 @@ def _eps(operator: Operator, action: Action, settings: dict[str, Any]) -> Iterat
             eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
             eps.setFromOptions()
             yield eps
-        except (PETSc.Error, SystemError) as error:  # slepc4py can mangle the one into the other.
-            raise SolverError(
-                f"The eigensolver '{operator.options.prefix}' failed: {error.__cause__ or error}"
-            ) from error
         finally:
             eps.destroy()
 

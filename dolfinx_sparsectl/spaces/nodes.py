@@ -118,7 +118,11 @@ class Nodes:
         self.block_size: int = space.dofmap.index_map_bs
         self.rows = (indices[:, None] * self.block_size + np.arange(self.block_size)).ravel()
         self.points = node_points(space)[indices]
-        self._template = fem.Function(space)
+
+    @cached_property
+    def _template(self) -> fem.Function:
+        """Made on first use, because it takes two communicators. Collective."""
+        return fem.Function(self.space)
 
     @classmethod
     def in_region(cls, space: fem.FunctionSpace, region: Region) -> "Nodes":
@@ -148,17 +152,17 @@ class Nodes:
         self, value: Any, name: str, *, allow_infinite: bool = False, allow_complex: bool = False
     ) -> Scalars:
         """Evaluate a number, UFL expression, Function or callable in our rows. Collective."""
-        expression = None
+        expression = template = None
         at_home = isinstance(value, fem.Function) and value.function_space is self.space
         if is_ufl(value) and not (at_home or isinstance(value, fem.Constant)):
             with collective(self.comm):
                 check_expression(value, self.mesh, self.shape, name)
-            value = with_build_scalars(value, self.mesh)
+            value, template = with_build_scalars(value, self.mesh), self._template
             if not isinstance(value, fem.Function):
                 points = compat.interpolation_points(self.space)
                 expression = fem.Expression(value, points, comm=self.comm)
         with collective(self.comm):
-            values = self._evaluate(value, expression, name, allow_complex)
+            values = self._evaluate(value, expression, template, name, allow_complex)
             if np.any(np.isnan(values) if allow_infinite else ~np.isfinite(values)):
                 raise InputError(f"{name} is not finite: it contains NaN or infinity.")
         return (
@@ -168,7 +172,12 @@ class Nodes:
         )
 
     def _evaluate(
-        self, value: Any, expression: fem.Expression | None, name: str, allow_complex: bool
+        self,
+        value: Any,
+        expression: fem.Expression | None,
+        template: Any,
+        name: str,
+        allow_complex: bool,
     ) -> Scalars:
         if isinstance(value, fem.Constant):
             value = value.value
@@ -176,9 +185,9 @@ class Nodes:
             return at_points(
                 value, self.points, self.shape, name, allow_complex=allow_complex
             ).ravel()
-        if not (isinstance(value, fem.Function) and value.function_space is self.space):
-            self._template.interpolate(expression or value, cells0=self.cells)
-            value = self._template
+        if template is not None:
+            template.interpolate(expression or value, cells0=self.cells)
+            value = template
         return as_floats(value.x.array[self.rows], name, allow_complex=allow_complex)
 
     @cached_property

@@ -129,3 +129,66 @@ def test_the_database_wins_and_each_prefix_is_apart(comm):
     finally:
         del database["heat_ksp_max_it"]
     assert result.objective == pytest.approx(cases.reference(comm, poisson, BETA).objective)
+
+
+def test_an_error_inside_petsc_reaches_every_rank(comm, factor):
+    """With one column, as in the first solve, only one rank meets it in a replicated factor."""
+    options = {"pc_type": "jacobi", "ksp_max_it": 2, "ksp_error_if_not_converged": True}
+    with pytest.raises(sc.SolverError, match=r"'sparsectl_' .*DIVERGED"):
+        sc.reduce(cases.problem(poisson(comm), petsc_options=options | factor))
+
+
+def test_any_error_in_a_replicated_solve_reaches_every_rank(comm, monkeypatch):
+    def solve(_, block):
+        if block.shape[1]:
+            raise PETSc.Error(55)
+        return block
+
+    monkeypatch.setattr("dolfinx_sparsectl.linalg.ksp._solve", solve)
+    with pytest.raises(RuntimeError, match="error code 55"):
+        sc.reduce(cases.problem(poisson(comm), petsc_options={"replicate_factor": True}))
+
+
+@pytest.mark.parametrize("kind", ["gmres", "minres", "fgmres"])
+def test_the_inner_solvers_take_other_krylov_methods(comm, kind):
+    options = {f"{name}_ksp_type": kind for name in ("newton", "target", "exact")}
+    model = sc.reduce(cases.problem(poisson(comm), petsc_options=options))
+    result, expected = sc.solve(model, beta=BETA), cases.reference(comm, poisson, BETA)
+    assert result.objective == pytest.approx(expected.objective, rel=1e-7)
+    exact = result.control(cases.REALISATION, exact=True)
+    assert cases.distance(exact, expected.laws[0].control(cases.REALISATION)) < 1e-3
+    assert sc.place(model, coverage=0.3).converged
+
+
+@pytest.mark.parametrize(
+    ("name", "hint"),
+    [
+        ("pc_tpye", "pc_type"),
+        ("sparsectl_pc_type", "pc_type"),
+        ("mat_mumps_icntl14", "mat_mumps_icntl_14"),
+        ("newton_ksp_maxit", "newton_ksp_max_it"),
+        ("replicate_factors", "replicate_factor"),
+        ("pc_gamg_treshold", "pc_gamg_threshold"),
+        ("newtn_ksp_rtol", ""),
+        ("mg_level_ksp_type", ""),
+    ],
+)
+def test_a_misspelt_option_warns(comm, name, hint):
+    with pytest.warns(UserWarning, match=f"'{name}' in petsc_options is no option.*{hint}"):
+        cases.problem(poisson(comm, 2), petsc_options={name: 1})
+
+
+@pytest.mark.filterwarnings("error")
+def test_options_that_are_valid_but_not_needed_stay_quiet(comm):
+    options = {
+        "pc_gamg_threshold": 0.1,
+        "pc_gamg_esteig_ksp_type": "cg",
+        "mg_levels_1_ksp_type": "chebyshev",
+        "fieldsplit_1_inner_pc_type": "jacobi",
+        "pc_hypre_type": "boomeramg",
+        "ksp_gmres_restart": 50,
+        "field_replicate_factor": True,
+        "exact_ksp_rtol": 1e-12,
+        "eps_krylovschur_restart": 0.3,
+    }
+    assert sc.solve(cases.problem(poisson(comm), petsc_options=options), beta=BETA).converged

@@ -1,6 +1,7 @@
 """Ranks that are empty, that fail alone, or that work on something else."""
 
 import sys
+import warnings
 
 import cases
 import independent
@@ -150,17 +151,27 @@ def test_random_numbers_do_not_change_with_the_partition(comm):
         np.testing.assert_allclose(together, alone, rtol=1e-8)
 
 
-@pytest.mark.parametrize("request_", [None, "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS"])
+@pytest.mark.parametrize("request_", [None, "OMP", "OPENBLAS", "MKL"])
 def test_ranks_do_not_each_start_a_pool_of_blas_threads(comm, monkeypatch, request_):
     for name in ("OMP", "OPENBLAS", "MKL", "BLIS"):
         monkeypatch.delenv(f"{name}_NUM_THREADS", raising=False)
     if request_:
-        monkeypatch.setenv(request_, "2")
-    blas = threadpoolctl.ThreadpoolController().select(user_api="blas")
+        monkeypatch.setenv(f"{request_}_NUM_THREADS", "2")
+    blas = threadpoolctl.ThreadpoolController().select(internal_api="openblas")
     with blas.limit(limits=2):
         before = [library["num_threads"] for library in blas.info()]
         if 2 not in before:
             pytest.skip("this BLAS has no threads")
         threads.limit_blas_threads()
         after = [library["num_threads"] for library in blas.info()]
-    assert after == (before if request_ or comm.size == 1 else [1] * len(before))
+    chosen = request_ in ("OMP", "OPENBLAS")
+    assert after == (before if chosen or comm.size == 1 else [1] * len(before))
+
+
+def test_a_warning_is_printed_once(comm, capfd):
+    problem = cases.problem(poisson(comm))
+    with warnings.catch_warnings():
+        warnings.simplefilter("always")
+        warnings.showwarning = lambda *args: sys.stderr.write(warnings.formatwarning(*args[:4]))
+        sc.solve(problem, beta=1e-3, method=sc.ProjectedNIRLS(max_iterations=1))
+    assert "".join(comm.allgather(capfd.readouterr().err)).count("ConvergenceWarning") == 1

@@ -16,7 +16,7 @@ from cases import REALISATION, diffusion, poisson
 from dolfinx import mesh as dmesh
 
 import dolfinx_sparsectl as sc
-from dolfinx_sparsectl.runtime import allocator, memory
+from dolfinx_sparsectl.runtime import memory
 
 # Python's cache of attribute names is bounded, but takes thousands of rounds to fill.
 clear_caches = getattr(sys, "_clear_internal_caches", sys._clear_type_cache)
@@ -188,14 +188,3 @@ def test_new_numbers_compile_no_new_form(comm, monkeypatch):
     run(2.3)
     assert first
     assert signatures == first
-
-
-@pytest.mark.skipif(not hasattr(ctypes.CDLL(None), "mallinfo2"), reason="needs glibc 2.33")
-def test_freed_memory_is_kept_during_a_solve_and_returned_after_it():
-    size = 2**28
-    with allocator.reusing_memory():
-        np.empty(size, dtype=np.uint8)
-        during = malloc_info()[0]
-    assert during >= size
-    np.empty(size, dtype=np.uint8)
-    assert malloc_info()[0] < during - size / 2

@@ -58,7 +58,7 @@ def test_multigrid_keeps_the_gap_honest_in_3d(comm, case):
 
     best, arguments = cases.reference(comm, cube, 1e-3), cube(comm)
     model = sc.reduce(cases.problem(arguments, petsc_options={"pc_type": "gamg"}))
-    assert model._setup.discrete[0].response.operator._ksp.getPC().getType() == "gamg"
+    assert model._setup.discrete[0].response.operator._solver.ksp.getPC().getType() == "gamg"
     for tol in (1e-2, 1e-8):
         result = sc.solve(model, beta=1e-3, method=sc.ProjectedNIRLS(tol=tol))
         error = 1 - best.objective / result.objective
