@@ -32,7 +32,8 @@ class ReducedModel:
 
     Attributes:
         eigenvalues: The largest ones of the paper's `A⁻*A⁻¹`, descending, over all scenarios.
-            Unless `rank` or `eigensolver` was given, they are rough estimates from below.
+            By default SLEPc converges the first ten to about 1%, and the others are rough
+            estimates from below. `eps_tol` and `eps_nev` in `petsc_options` ask for more.
         rank: The paper's r; the largest among the scenarios.
         modes: The paper's r̃; the largest among the scenarios.
         beta_max: The smallest β at which the control is zero.
@@ -118,7 +119,8 @@ def reduce(
             `IRLS` and `NIRLS`, it grows until one is below α/100. Either search ends at 256.
         modes: The number of random directions, the paper's r̃. By default enough that the
             objective is within 1e-4 of its limit for all of them, at any β; at most 256.
-        eigensolver: `Lanczos()` if a rank is given, and otherwise a rough `Randomized`.
+        eigensolver: `Lanczos()` if a rank is given. Otherwise SLEPc's LOBPCG converges the
+            leading pairs, and random products estimate the others.
     """
     if isinstance(problem, ControlProblem):
         problem = Scenarios([problem])

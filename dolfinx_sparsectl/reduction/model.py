@@ -1,6 +1,7 @@
 """The modes and the spectrum of all scenarios: everything that does not depend on β."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 
 from mpi4py import MPI
@@ -15,13 +16,13 @@ from ..runtime.memory import check_fits
 from ..runtime.parallel import Array, collective, largest
 from ..runtime.progress import stage, warn
 from ..solvers.costs import ControlCost, SparseProblem
+from .eigenpairs import Operator
 from .modes import find_modes
 from .scenario import ReducedScenario
 from .spectrum import (
+    SHARP,
     Eigensolver,
     Lanczos,
-    Operator,
-    Randomized,
     rough_spectrum,
     spectrum_down_to,
     truncated_spectrum,
@@ -108,7 +109,7 @@ class Reduction:
     @cached_property
     def _accurate_spectra(self) -> list[Spectrum]:
         """For the paper's methods, which have no correction to make up for a rough model."""
-        return self._find_spectra(None, Randomized()) if self._rough else self.spectra
+        return self._find_spectra(None, SHARP) if self._rough else self.spectra
 
     def problem(self, *, accurate: bool = False) -> SparseProblem:
         """The problem as the solvers take it, on request with an accurate spectrum."""
@@ -121,7 +122,7 @@ class Reduction:
         """The paper's bound, with sums that end `extra` eigenvalues past the rank."""
         wanted = min(self.size, self.rank + extra)
         _check_memory(self.cost.comm, wanted, _COPIES_PER_RANK, len(self._keys))
-        longer = self._find_spectra(wanted, Randomized(oversampling=10 + wanted // 8))
+        longer = self._find_spectra(wanted, replace(SHARP, oversampling=10 + wanted // 8))
         tail = whole = 0.0
         for (values, _), (kept, _) in zip(longer, self.spectra, strict=True):
             terms = values / (values + self.cost.alpha)

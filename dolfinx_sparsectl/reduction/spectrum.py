@@ -1,28 +1,23 @@
-"""The truncated spectrum of H, by SLEPc on a shell matrix."""
+"""The truncated spectrum of H, as a factor that approximates it from below."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
-
-from mpi4py import MPI
 
 import numpy as np
-from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from ..linalg.ksp import petsc_errors
-from ..linalg.noise import Keys, white_noise
-from ..linalg.scalars import COMPLEX_BUILD
-from ..linalg.shell import Action, shell_matrix
-from ..linalg.state import Options, reason_name
-from ..linalg.tall import inner, missing_factor, principal_columns, row_dots
+from ..linalg.noise import white_noise
+from ..linalg.tall import missing_factor, orthonormalise, principal_columns, row_dots
 from ..runtime import checks
-from ..runtime.errors import SolverError
-from ..runtime.parallel import Array, largest, total
-from ..runtime.progress import progress_bar
+from ..runtime.parallel import Array, total
+from .eigenpairs import Operator, eigensolver, krylov_schur, leading_vectors, run
 
 _FIRST_BLOCK = 28
+# By default SLEPc converges this many pairs, from a sketch with the second number of columns.
+_LEADING, _SKETCH = 10, 16
+# Eigenvalues below this share of the largest are too close to its round-off to converge.
+_RESOLVED = 1e-9
+# After its first product, SLEPc's subspace iteration can stop only after every fifth.
+_STRIDE = 5
 
 
 @dataclass(frozen=True)
@@ -48,7 +43,7 @@ class Randomized:
 
     Attributes:
         oversampling: Columns beyond the rank.
-        power_iterations: Products with H beyond the first. Each sharpens the eigenpairs.
+        power_iterations: Products of the block with H beyond the first. Each sharpens the pairs.
     """
 
     oversampling: int = 10
@@ -60,32 +55,20 @@ class Randomized:
 
 
 Eigensolver = Lanczos | Randomized
-
-
-@dataclass(frozen=True)
-class Operator:
-    """A positive semidefinite operator, with a key for each of this rank's rows."""
-
-    comm: MPI.Comm
-    action: Action
-    keys: Keys
-    options: Options
-
-    @property
-    def size(self) -> int:
-        """The global number of rows."""
-        return self.comm.allreduce(len(self.keys))
+# For the methods that have no correction to make up for a rough model.
+SHARP = Randomized(power_iterations=_STRIDE)
 
 
 def truncated_spectrum(operator: Operator, rank: int, solver: Eigensolver) -> tuple[Array, Array]:
     """The `rank` largest eigenvalues Λ, without zeros, and the factor `U Λ^½`."""
-    factor = np.empty((len(operator.keys), 0))
     if not rank:
-        return np.empty(0), factor
-    if isinstance(solver, Lanczos):
-        factor = _krylov_schur(operator, rank, solver.tol)
+        return np.empty(0), np.empty((len(operator.keys), 0))
+    if isinstance(solver, Randomized) and operator.option("eps_type", "subspace") == "subspace":
+        factor = _subspace(operator, rank + solver.oversampling, solver.power_iterations)
     else:
-        factor = _sketch(operator, factor, rank + solver.oversampling, solver.power_iterations)
+        lanczos = solver if isinstance(solver, Lanczos) else Lanczos()
+        values, vectors = krylov_schur(operator, rank, lanczos.tol)
+        factor = vectors * np.sqrt(values)
     return principal_columns(operator.comm, factor, rank)
 
 
@@ -104,69 +87,38 @@ def spectrum_down_to(
 def rough_spectrum(
     operator: Operator, floor: float, most: int, known: Array
 ) -> tuple[Array, Array]:
-    """Eigenpairs from below, by one product with H for each column that `known` lacks.
+    """Eigenpairs from below: the leading ones by SLEPc, and the others from random products.
 
-    The number of products doubles until the eigenvalue of that number is below `floor`.
+    The factor `known` and a sketch give SLEPc its start. Then the number of products doubles until
+    the eigenvalue of that number is below `floor`.
     """
-    comm, factor, products = operator.comm, known, 0
-    while True:
-        columns = products or _FIRST_BLOCK
-        block, products = _sketch(operator, factor, columns, 0), products + columns
-        values, factor = principal_columns(comm, np.hstack([factor, block]), most)
-        if block.shape[1] < columns or len(values) < products or values[products - 1] <= floor:
-            # Smaller ones would cost the solver more than they save it.
-            kept = max(_FIRST_BLOCK // 2, int(np.sum(values > floor / 10)))
-            return values[:kept], factor[:, :kept]
+    comm = operator.comm
+
+    def extended(factor: Array, block: Array, image: Array) -> tuple[Array, Array]:
+        more = missing_factor(comm, factor, block, image)
+        return principal_columns(comm, np.hstack([factor, more]), most)
+
+    def sketched(factor: Array, columns: int) -> tuple[Array, Array]:
+        block = white_noise(operator.keys, (2, columns, factor.shape[1]), columns)
+        return extended(factor, block, operator.action(block))
+
+    # A matrix that is too small for a block of all leading pairs is sketched whole.
+    values, factor = sketched(known, _SKETCH if operator.size >= 6 * _LEADING else operator.size)
+    if resolved := int(np.sum(values > _RESOLVED * np.max(values, initial=0))):
+        guess = factor[:, :resolved] / np.sqrt(values[:resolved])
+        values, factor = extended(factor, *leading_vectors(operator, guess, _LEADING))
+    products = _FIRST_BLOCK
+    while products <= len(values) and values[products - 1] > floor:
+        values, factor = sketched(factor, products)
+        products *= 2
+    # Smaller ones would cost the solver more than they save it.
+    least = max(_FIRST_BLOCK // 2, int(operator.option("eps_nev", "0")))
+    kept = max(least, int(np.sum(values > floor / 10)))
+    return values[:kept], factor[:, :kept]
 
 
-@contextmanager
-def _eps(operator: Operator, action: Action, settings: dict[str, Any]) -> Iterator[SLEPc.EPS]:
-    """An eigensolver for the largest eigenvalues of `action`, with the options in force.
-
-    SLEPc hands LAPACK an invalid array on a rank without rows, so such a rank gets one of zeros.
-    """
-    rows = len(operator.keys)
-
-    def padded(block: Array) -> Array:
-        bar.update(block.shape[1])
-        image = action(block[:rows])
-        return image if rows else np.zeros(block.shape)
-
-    with (
-        progress_bar(operator.comm, "spectrum", "columns") as bar,
-        shell_matrix(operator.comm, max(1, rows), padded) as matrix,
-        operator.options.active(settings),
-        petsc_errors(f"The eigensolver '{operator.options.prefix}' failed"),
-    ):
-        eps = SLEPc.EPS().create(matrix.comm)
-        try:
-            eps.setOptionsPrefix(operator.options.prefix)
-            eps.setOperators(matrix)
-            eps.setProblemType(SLEPc.EPS.ProblemType.HEP)
-            eps.setFromOptions()
-            yield eps
-        finally:
-            eps.destroy()
-
-
-def _solve(eps: SLEPc.EPS, start: Array) -> None:
-    vectors = [eps.getOperators()[0].createVecRight() for _ in start.T]
-    for vector, column in zip(vectors, start.T, strict=True):
-        vector.array[: len(column)] = column
-    eps.setInitialSpace(vectors)
-    eps.solve()
-    for vector in vectors:
-        vector.destroy()
-    if eps.getConvergedReason() < 0:
-        raise SolverError(
-            f"The eigensolver '{eps.getOptionsPrefix()}' ({eps.getType()}) did not converge: "
-            f"{reason_name(SLEPc.EPS.ConvergedReason, eps.getConvergedReason())}, "
-            f"with {eps.getConverged()} of {eps.getDimensions()[0]} eigenpairs."
-        )
-
-
-def _sketch(operator: Operator, factor: Array, columns: int, power_iterations: int) -> Array:
-    """More columns for `factor`, from the products with H that subspace iteration makes."""
+def _subspace(operator: Operator, columns: int, power_iterations: int) -> Array:
+    """A factor from the products with H that subspace iteration makes."""
     comm, columns = operator.comm, min(columns, operator.size)
     products: list[tuple[Array, Array]] = []
     applied, shift = 0, 0.0
@@ -196,58 +148,13 @@ def _sketch(operator: Operator, factor: Array, columns: int, power_iterations: i
         "bv_type": "mat",
         "bv_orthog_block": "svqb",
     }
-    with _eps(operator, action, settings) as eps:
+    start = white_noise(operator.keys, (2, columns, 0), columns)
+    for _ in range(power_iterations % _STRIDE):
+        start = orthonormalise(comm, action(start), start[:, :0])
+    with eigensolver(operator, action, settings) as eps:
         eps.setStoppingTest(stop)
-        _solve(eps, white_noise(operator.keys, (2, columns, factor.shape[1]), columns))
+        run(eps, start)
     blocks, images = (
         products[0] if len(products) == 1 else map(np.hstack, zip(*products, strict=True))
     )
-    return missing_factor(comm, factor, blocks, images)
-
-
-def _krylov_schur(operator: Operator, rank: int, tol: float) -> Array:
-    """A factor that holds the `rank` largest eigenpairs, repeated eigenvalues included.
-
-    One Krylov space holds only one eigenvector of each eigenvalue. So we search the orthogonal
-    complement of what we have, until it has nothing larger than the last eigenvalue wanted.
-    """
-    comm, size = operator.comm, operator.size
-    values, vectors = np.empty(0), np.empty((len(operator.keys), 0))
-
-    def deflate(block: Array) -> Array:
-        return block - vectors @ inner(comm, vectors, block) if len(values) else block
-
-    def action(block: Array) -> Array:
-        return deflate(operator.action(deflate(block)))
-
-    wanted = rank
-    while len(values) < size:
-        settings = {"eps_type": "krylovschur", "eps_nev": wanted, "eps_tol": tol}
-        start = deflate(white_noise(operator.keys, (3, len(values)), 1))
-        if not largest(comm, abs(action(start))):
-            break  # SLEPc would report a breakdown.
-        with _eps(operator, action, settings) as eps:
-            _solve(eps, start)
-            found, basis = _eigenpairs(eps, len(vectors), min(wanted, eps.getConverged()))
-        bar = np.sort(values)[-rank] * (1 + 100 * tol) if len(values) >= rank else 0
-        new = found > max(bar, 1e-14 * np.max([*values, *found], initial=0))
-        if not new.any():
-            break
-        values, vectors = np.append(values, found[new]), np.hstack([vectors, basis[:, new]])
-        wanted = min(rank, size - len(values), 2 * wanted if len(values) > new.sum() else 1)
-    return vectors * np.sqrt(values)
-
-
-def _eigenpairs(eps: SLEPc.EPS, rows: int, count: int) -> tuple[Array, Array]:
-    vector = eps.getOperators()[0].createVecRight()
-    values, vectors = np.empty(count), np.empty((rows, count), PETSc.ScalarType, "F")
-    for index in range(count):
-        values[index] = eps.getEigenpair(index, vector).real
-        vectors[:, index] = vector.array_r[:rows]
-    vector.destroy()
-    if COMPLEX_BUILD and count:
-        # The operator is real, but its eigenvectors may come with phases, or mixed if repeated.
-        parts = np.hstack([vectors.real, vectors.imag]) * np.tile(np.sqrt(abs(values)), 2)
-        values, factor = principal_columns(eps.comm.tompi4py(), parts, count)
-        return values, factor / np.sqrt(values)
-    return values, vectors
+    return missing_factor(comm, start[:, :0], blocks, images)

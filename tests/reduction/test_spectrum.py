@@ -9,8 +9,8 @@ from problems import paper_problem
 import dolfinx_sparsectl as sc
 from dolfinx_sparsectl.linalg.noise import scramble
 from dolfinx_sparsectl.linalg.state import Options
+from dolfinx_sparsectl.reduction.eigenpairs import Operator
 from dolfinx_sparsectl.reduction.spectrum import (
-    Operator,
     rough_spectrum,
     spectrum_down_to,
     truncated_spectrum,
