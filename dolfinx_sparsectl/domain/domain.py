@@ -10,6 +10,7 @@ from dolfinx import mesh as dmesh
 
 from ..runtime.errors import InputError
 from ..runtime.parallel import Indices, Mask
+from ..runtime.table import Column, Tabular
 from .groups import UNTAGGED, Group, normalise, quote
 
 
@@ -30,7 +31,7 @@ class Catalogue:
     others: dict[int | str, int]
 
 
-class Domain:
+class Domain(Tabular):
     """A mesh and its groups of cells and facets, as `read_mesh` returns them.
 
     Groups are given by name or by number, and several stand for their union. The measures of any
@@ -93,12 +94,25 @@ class Domain:
             return np.flatnonzero(self._exterior).astype(np.int32)
         return self._entities("facet", groups)
 
-    def __str__(self) -> str:
+    def _headline(self) -> str:
         topology = self.mesh.topology
-        lines = [
+        return (
             f"{self._catalogue.source}: {topology.index_map(topology.dim).size_global} "
             f"{topology.cell_name()} cells in {self.mesh.geometry.dim}D"
+        )
+
+    def _columns(self) -> list[Column]:
+        kinds = [kind for kind, groups in self._groups.items() for _ in groups]
+        groups = self._catalogue.cells + self._catalogue.facets
+        return [
+            Column("kind", kinds),
+            Column("group", [group.label for group in groups]),
+            Column("size", [group.size for group in groups]),
+            Column("interior", [group.interior for group in groups]),
         ]
+
+    def __str__(self) -> str:
+        lines = [self._headline()]
         for kind, groups in self._groups.items():
             lines.append(f"{kind} groups:" + ("" if groups else " none"))
             for group in groups:

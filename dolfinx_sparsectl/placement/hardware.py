@@ -9,8 +9,8 @@ from ..linalg.scalars import from_pairs
 from ..problem.hardware import Actuators, Sensors
 from ..reduction.joint import Selection
 from ..results.devices import Actuator, Devices
-from ..results.dials import DialLaw
-from ..results.result import Result, Wiring
+from ..results.dials import DialLaw, Wiring
+from ..results.result import Result
 from ..results.setup import Setup
 from ..results.summary import Restrictions, Summary
 from ..runtime.parallel import Array, Indices, on_root, total
@@ -158,8 +158,9 @@ def _deploy(
         reading_shape=() if spots is None else spots.shape,
     )
     loads = [f[:, : len(roots)] / roots for f in joint.functionals]
-    hints = [f[:, len(roots) :] @ unit.T @ unit for f in joint.functionals]
-    return _Deployed(Wiring(law, loads, hints), performances)
+    signals = [f[:, len(roots) :] for f in joint.functionals]
+    hints = [f @ unit.T @ unit for f in signals]
+    return _Deployed(Wiring(law, loads, hints, signals, noise or 0.0), performances)
 
 
 def _describe(setup: Setup, deployed: list[_Deployed], centres: Array, sizes: Array) -> Devices:

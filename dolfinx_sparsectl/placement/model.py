@@ -18,6 +18,7 @@ from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, collective, largest, require
 from ..runtime.progress import log, stage, warn
+from ..runtime.table import Described, counted
 from ..solvers.costs import ControlCost
 from ..spaces.assembly import nodal_weights
 
@@ -25,7 +26,7 @@ from ..spaces.assembly import nodal_weights
 _FUTILE = 1e-4
 
 
-class ReducedModel:
+class ReducedModel(Described):
     """A problem, assembled, factorised and reduced. It comes from `reduce` and serves every β.
 
     It is a snapshot: later changes to Constants and Functions do not reach it.
@@ -60,6 +61,19 @@ class ReducedModel:
         """
         extra = checks.shared_integer(self._setup.nodes.comm, "extra", extra, least=1)
         return self._setup.reduction.truncation_bound(extra)
+
+    def _headline(self) -> str:
+        unknowns = counted(self._setup.reduction.size, "control unknown")
+        return f"ReducedModel: {unknowns}, rank {self.rank}, {counted(self.modes, 'mode')}"
+
+    def _lines(self) -> list[tuple[str, str]]:
+        leading = ", ".join(f"{value:.4g}" for value in self.eigenvalues[:4])
+        return [
+            ("eigenvalues", leading + ", …" * (len(self.eigenvalues) > 4)),
+            ("alpha", f"{self._setup.reduction.cost.alpha:.4g}"),
+            ("beta_max", f"{self.beta_max:.4g}"),
+            ("omitted variance", f"{self.omitted_variance:.2e}"),
+        ]
 
     def __str__(self) -> str:
         return (

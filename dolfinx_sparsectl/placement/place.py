@@ -1,6 +1,6 @@
 """The best layout within a budget."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from functools import partial
 
 from ..problem.hardware import Actuators, Sensors, fingerprint
@@ -17,7 +17,7 @@ from .coverage import Trial, check_coverage, search_beta
 from .hardware import place_hardware
 from .model import Solvable, comm_of, setup_of
 from .report import Reporter
-from .solve import refit_layout
+from .solve import refit_layout, unrestricted_objective
 
 # Up to this many nodes rounding can hurt, and the layout that a price finds is a cheap rival.
 _COARSE = 500
@@ -27,16 +27,20 @@ _DEFAULT_COVERAGES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
 
 
 class _AreaRun:
-    """Spends one budget of area after another, rising, on one model."""
+    """Spends one budget of area after another, rising, on one model.
 
-    def __init__(self, setup: Setup) -> None:
+    Attributes:
+        layouts: The support for each budget so far. The next result is no worse than these.
+    """
+
+    def __init__(self, setup: Setup, layouts: dict[float, Mask] | None = None) -> None:
         self._setup, self._problem = setup, setup.reduction.problem()
         self._reporter = Reporter(setup, self._problem, "BestArea", {"tol": ProjectedNIRLS().tol})
         self._solver = AreaSolver(self._problem, self._reporter.finder)
         comm, weights = setup.nodes.comm, self._problem.cost.weights
         self._whole = total(comm, weights)
         self.smallest = 1 / (largest(comm, 1 / weights) * self._whole * _SLACK**0.5)
-        self._previous: list[Mask] = []
+        self.layouts = {} if layouts is None else layouts
 
     def check(self, coverage: float) -> None:
         if coverage < self.smallest:
@@ -46,12 +50,13 @@ class _AreaRun:
             )
 
     def result(self, coverage: float) -> Result:
-        setup, rivals = self._setup, self._previous
+        setup, within = self._setup, [budget for budget in self.layouts if budget <= coverage]
+        rivals = [self.layouts[max(within)]] if within else []
         with stage("optimise"):
             if setup.reduction.size <= _COARSE * setup.reduction.cost.block_size:
                 rivals = [*rivals, self._priced(coverage)]
             solution = self._solver.solve(coverage * self._whole * _SLACK, rivals)
-        self._previous = [solution.support]
+        self.layouts[coverage] = solution.support
         self._reporter.parameters["coverage"] = coverage
         refit = partial(refit_layout, setup, ProjectedNIRLS(), 0.0, solution.support)
         return self._reporter.result(0.0, solution, refit)
@@ -64,6 +69,21 @@ class _AreaRun:
             return Trial(beta, self._reporter.coverage(solution), solution)
 
         return search_beta(attempt, self._setup.reduction.beta_max, coverage).solution.support
+
+
+def _larger_budgets(
+    setup: Setup, layouts: dict[float, Mask], last: Result
+) -> tuple[float, Iterator[Result]]:
+    """Go on from the smallest budget that holds the last layout, which may have been refitted."""
+
+    def results(budget: float) -> Iterator[Result]:
+        run = _AreaRun(setup, layouts)
+        while budget < 1:
+            budget = min(2 * budget, 1.0)
+            yield run.result(budget)
+
+    held = min(budget for budget in layouts if budget * _SLACK**2 >= last.coverage)
+    return unrestricted_objective(setup), results(last.parameters.get("coverage", held))
 
 
 def place(
@@ -128,11 +148,12 @@ def budget_curve(
             raise InputError(f"coverages must be a list of one or more shares, not {coverages!r}.")
     checks.agree(comm, "The number of coverages", len(given))
     budgets = sorted(check_coverage(comm, coverage) for coverage in given)
-    run, results = _AreaRun(setup_of(problem_or_model)), []
+    setup = setup_of(problem_or_model)
+    run, results = _AreaRun(setup), []
     budgets = budgets or [c for c in _DEFAULT_COVERAGES if c >= run.smallest] or [1.0]
     run.check(budgets[0])
     with progress_bar(comm, "curve", "budgets", len(budgets)) as bar:
         for budget in budgets:
             results.append(run.result(budget))
             bar.update()
-    return SolutionPath(results)
+    return SolutionPath(results, partial(_larger_budgets, setup, run.layouts))

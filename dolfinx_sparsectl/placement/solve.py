@@ -1,7 +1,7 @@
 """Solving for one price of support, for a budget of coverage, or along a path of prices."""
 
 import logging
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 from functools import partial
 
@@ -25,6 +25,8 @@ Method = ProjectedNIRLS | NIRLS | IRLS
 _DEFAULT_METHOD = ProjectedNIRLS()
 # A coverage below this share of the budget is not near it.
 _NEAR = 0.95
+# The prices of an extended path, over the last one before. They end in zero.
+_FURTHER = np.append(0.6 ** np.arange(1, 60), 0)
 
 
 class _Run:
@@ -67,6 +69,17 @@ def refit_layout(
     parameters = asdict(method) | {"layout_beta": beta}
     reporter = Reporter(setup, problem, type(method).__name__, parameters)
     return reporter.result(0.0, solution, partial(refit_layout, setup, method, beta, support))
+
+
+def unrestricted_objective(setup: Setup) -> float:
+    """That with actuators everywhere, below which no price or budget gets."""
+    return _Run(setup, _DEFAULT_METHOD).attempt(0.0).solution.certificate.objective
+
+
+def _lower_prices(setup: Setup, method: Method, last: Result) -> tuple[float, Iterator[Result]]:
+    run, start = _Run(setup, method), min(last.layout_beta, setup.reduction.beta_max)
+    prices = (start * _FURTHER).tolist() if start else []
+    return unrestricted_objective(setup), (run.result(run.attempt(beta)) for beta in prices)
 
 
 def _check_method(problem: Solvable, method: Method) -> None:
@@ -135,7 +148,7 @@ def path(
     Args:
         problem_or_model: A problem, or what `reduce` made of one.
         betas: The prices, in any order. By default 20 from `beta_max` down to a hundredth of it,
-            evenly spaced in log β.
+            evenly spaced in log β. `SolutionPath.extended` goes further.
         method: The solver. `IRLS` and `NIRLS` start afresh for each β.
     """
     comm = comm_of(problem_or_model)
@@ -155,4 +168,4 @@ def path(
         for beta in prices:
             results.append(run.result(run.attempt(beta)))
             bar.update()
-    return SolutionPath(results)
+    return SolutionPath(results, partial(_lower_prices, setup, method))

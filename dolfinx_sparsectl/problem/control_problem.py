@@ -18,15 +18,16 @@ from ..runtime.communicators import require_communicators
 from ..runtime.errors import InputError
 from ..runtime.parallel import collective, on_root
 from ..runtime.progress import warn
+from ..runtime.table import Described, counted
 from ..spaces.conditions import check_condition
 from ..spaces.forms import check_form, check_tags, joined, state_space
-from ..spaces.nodes import Nodes
+from ..spaces.nodes import Nodes, is_linear
 from ..uncertainty.source import Source, disturbance_of
 from . import arguments
 from .statement import Statement
 
 
-class ControlProblem:
+class ControlProblem(Described):
     """Steer the state `y` of a linear PDE with uncertain loads `m` towards a target.
 
     The state solves `a(y, v) = L(v) + ∫_control u·acts_on + (B m)(v)`. The control `u` may depend
@@ -145,6 +146,24 @@ class ControlProblem:
             options=options,
             fingerprints=_fingerprints(*forms.values(), acts_on, track),
         )
+
+    def _headline(self) -> str:
+        maps = (block.dofmap for block in self._statement.space.blocks)
+        unknowns = counted(sum(m.index_map.size_global * m.index_map_bs for m in maps), "unknown")
+        sources = counted(len(self.uncertainty), "source")
+        return f"ControlProblem: {unknowns}, {sources} of uncertainty, alpha {self.alpha:.4g}"
+
+    def _lines(self) -> list[tuple[str, str]]:
+        def shaped(shape: tuple[int, ...]) -> str:
+            return f"shape {shape}" if shape else "a scalar"
+
+        stated = self._statement
+        element = "Lagrange 1" if is_linear(stated.nodes.space) else "DG 0"
+        return [
+            ("control", f"{shaped(stated.nodes.shape)} in {element}, on {stated.control}"),
+            ("tracked", f"{shaped(stated.track.ufl_shape)}, on {stated.observe}"),
+            *((f"source {index}", repr(s)[1:-1]) for index, s in enumerate(self.uncertainty)),
+        ]
 
 
 def statement_of(problem: ControlProblem) -> Statement:

@@ -8,11 +8,12 @@ import numpy as np
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import collective, require
+from ..runtime.table import Described, counted
 from ..spaces.values import as_floats
 from .control_problem import ControlProblem, statement_of
 
 
-class Scenarios:
+class Scenarios(Described):
     """Problems with different operators that must make do with one layout of actuators.
 
     The objective is the weighted mean over the scenarios, and `rms` the root mean square over
@@ -63,3 +64,10 @@ class Scenarios:
                 raise InputError(f"weights must be {count} positive numbers, not {weights!r}.")
         self.weights: tuple[float, ...] = tuple((given / given.sum()).tolist())
         checks.agree(comm, "weights", self.weights)
+
+    def _headline(self) -> str:
+        return f"Scenarios: {counted(len(self.problems), 'problem')} with one layout"
+
+    def _lines(self) -> list[tuple[str, str]]:
+        pairs = enumerate(zip(self.weights, self.problems, strict=True))
+        return [(f"{index}: {weight:.1%}", repr(one)[1:-1]) for index, (weight, one) in pairs]

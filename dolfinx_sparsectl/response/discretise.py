@@ -11,6 +11,7 @@ from ..linalg.sparse import LinearMap
 from ..problem.statement import Statement
 from ..runtime.parallel import Array, largest
 from ..runtime.progress import stage
+from ..spaces.region import Region
 from ..spaces.state import StateSpace
 from ..uncertainty.source import Coordinates
 from .assembly import Assembled
@@ -28,6 +29,8 @@ class Discrete:
         coordinates: The rows of each source's realisations.
         mean_state: The state at the mean loads and without control, as the maps see it.
         track: The expression that is tracked.
+        target: As the user gave it.
+        observe: Where the two are compared.
         is_complex: Whether the rows of controls and states are real and imaginary parts in turn.
     """
 
@@ -36,6 +39,8 @@ class Discrete:
     coordinates: tuple[Coordinates, ...]
     mean_state: Array
     track: Any
+    target: Any
+    observe: Region
     is_complex: bool
 
     def state(self, change: Array) -> fem.Function | tuple[fem.Function, ...]:
@@ -77,4 +82,5 @@ def discretise(problem: Statement, parts: Assembled, is_complex: bool) -> Discre
     maps = (form(operator), form(parts.actuation), observation, forcings)
     coordinates = tuple(source.coordinates for source in problem.sources)
     response = Response(comm, problem.options, *maps)
-    return Discrete(response, space, coordinates, real(state), problem.track, is_complex)
+    goal = (problem.track, problem.target, problem.observe)
+    return Discrete(response, space, coordinates, real(state), *goal, is_complex)

@@ -16,6 +16,8 @@ from ..runtime import checks
 from ..runtime.parallel import largest
 from ..spaces.assembly import assemble_scalar
 from ..spaces.nodes import Nodes, function_space
+from ..spaces.region import Region
+from ..spaces.state import StateSpace
 from ..spaces.values import is_complex, is_ufl
 
 
@@ -37,14 +39,19 @@ class Goal:
     is_complex: bool
 
 
+def target_expression(space: StateSpace, region: Region, track: Any, target: Any) -> Any:
+    """A callable has no degree to integrate it by, so it is interpolated at the state's."""
+    if is_ufl(target):
+        return target
+    own = function_space(space.blocks[0], "Lagrange", space.degree, track.ufl_shape)
+    nodes = Nodes.in_region(own, region)
+    return nodes.function(nodes.read(target, "target", allow_complex=True), "target")
+
+
 def assemble_goal(problem: Statement) -> Goal:
     """Read the target, and assemble the metric."""
-    space, region, track, target = problem.space, problem.observe, problem.track, problem.target
-    if not is_ufl(target):
-        # A callable has no degree to integrate it by, so it is interpolated at the state's.
-        own = function_space(space.blocks[0], "Lagrange", space.degree, track.ufl_shape)
-        nodes = Nodes.in_region(own, region)
-        target = nodes.function(nodes.read(target, "target", allow_complex=True), "target")
+    space, region, track = problem.space, problem.observe, problem.track
+    target = target_expression(space, region, track, problem.target)
     degree = None
     if space.blocked or not isinstance(track, ufl.Argument):
         square = (

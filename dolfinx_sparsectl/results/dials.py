@@ -50,6 +50,26 @@ class DialLaw:
         return readings - self.readings - self.feedthrough @ applied
 
 
+@dataclass(frozen=True)
+class Wiring:
+    """What hardware adds to the solution of one scenario.
+
+    Attributes:
+        law: Of the dials.
+        loads: For each source, the functionals that give δ of the law.
+        hints: For each source, its covariance times these takes a surprise in the readings to the
+            best linear estimate of its deviation.
+        signals: For each source, the functionals that give the surprise without its noise.
+        noise: The standard deviation of that.
+    """
+
+    law: DialLaw
+    loads: list[Array]
+    hints: list[Array]
+    signals: list[Array]
+    noise: float
+
+
 def read_values(
     comm: MPI.Comm, value: Any, name: str, shape: tuple[int, ...], is_complex: bool
 ) -> Array:

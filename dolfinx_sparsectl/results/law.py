@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from dolfinx import fem
@@ -13,14 +13,19 @@ from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Indices, Mask, collective, sum_arrays
 from ..spaces.entities import Entities
 from ..spaces.nodes import Nodes, fill, is_in
+from ..spaces.region import Region
 from . import plots
 from .dials import read_values
 from .feedback import Feedback
-from .plots.scene import gather_scene
+from .grid import pyvista_grid
+from .plots.scene import Subject, gather_scene
 from .storage import numbers
 from .storage.saving import save_law
 from .summary import Summary
 from .transfer import Outlet
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class ControlLaw(Summary):
@@ -150,20 +155,52 @@ class ControlLaw(Summary):
         Raises:
             OSError: If writing fails, or if a file that belongs to no save has one of our names.
         """
-        fields = {"mean": self.mean, "std": self.std, "rms": self.rms, "support": self.support}
         law = (self._nodes, self._place, self._support, self._active, self._feedbacks)
-        save_law(path, self.summary, self, *law, fields)
+        save_law(path, self.summary, self, *law, self._fields())
 
-    def plot(self, path: str | os.PathLike[str], *, controls: Iterable[fem.Function] = ()) -> None:
-        """Write a picture of the layout. It needs matplotlib, but no screen. Collective.
+    def to_pyvista(self) -> Any:
+        """The mesh with `mean`, `std`, `rms` and `support`, as in `fields.vtu`. Collective.
 
-        It shows `rms` with the support outlined and the devices numbered, and `mean` unless that
+        It needs PyVista. The points of the devices and the sensors are in the grid's `field_data`.
+
+        Returns:
+            A `pyvista.UnstructuredGrid` on rank 0, and `None` on the others.
+        """
+        return pyvista_grid(self, self._nodes, self._fields(), self._is_complex)
+
+    def _fields(self) -> dict[str, fem.Function]:
+        return {"mean": self.mean, "std": self.std, "rms": self.rms, "support": self.support}
+
+    def plot(
+        self,
+        path: plots.Target = None,
+        *,
+        controls: Iterable[fem.Function] = (),
+        errors: bool = False,
+        amplitudes: bool = False,
+        panel: str | None = None,
+        ax: Any = None,
+    ) -> "Figure | None":
+        """Draw the layout. It needs matplotlib, but no screen. Collective.
+
+        It shows `rms` with the devices, the sensors and the observed region, and `mean` unless that
         is zero. A mesh in space is drawn translucent, with the largest `rms` along each axis.
+        Complex values are drawn by modulus and phase. A loaded law knows no observed region.
 
         Args:
-            path: The file. Its suffix chooses the format, such as PNG, PDF or SVG.
+            path: A file to write. Its suffix chooses the format, such as PNG, PDF or SVG.
             controls: Functions from `control`, which get one panel each on a common scale. A
                 Function that you have named has that name as its title.
+            errors: Add the root mean square of `track − target` without and with control. That
+                takes a PDE solve for each mode or dial, which only a `Result` can do.
+            amplitudes: Take the first axis of a real control as its real and imaginary part.
+            panel: Draw only this one: "rms", "mean", "mean phase", "error without control", "error
+                with control", "control 0", "control 0 phase" and so on. The phases of a vector end
+                in the number of their component.
+            ax: Matplotlib axes for that panel, by default "rms". Only those of rank 0 count.
+
+        Returns:
+            The figure on rank 0, and `None` on the others.
         """
         comm = self.mesh.comm
         with collective(comm):
@@ -176,10 +213,27 @@ class ControlLaw(Summary):
                     )
                 if not np.isfinite(control.x.array).all():
                     raise InputError(f"controls[{index}] contains NaN or infinity.")
-        checks.agree(comm, "The number of controls", len(controls))
-        plots.require_drawing(comm, path)
-        scene = gather_scene(self, self._place, self.support, self.rms, self.mean, controls)
-        plots.write_layout(comm, path, scene)
+            if not isinstance(panel, str | None):
+                raise InputError(f'panel must be a name, such as "rms", not {panel!r}.')
+            if amplitudes and not self._is_complex and self._nodes.shape[:1] != (2,):
+                raise InputError(
+                    "amplitudes=True needs a first axis of length two, but the control has the "
+                    f"shape {self._nodes.shape}."
+                )
+        errors = bool(errors) if panel is None else panel.startswith("error")
+        checks.agree(comm, "Each of errors and the number of controls", (errors, len(controls)))
+        plots.require_drawing(comm, path, ax)
+        fields = (self.support, self.rms, self.mean, controls)
+        form = "complex" if self._is_complex else "pairs" if amplitudes else "real"
+        observation = (self._observed(), self._errors() if errors else [])
+        scene = gather_scene(self, Subject(self._place, *fields, form, *observation))
+        return plots.show_layout(comm, path, scene, panel, ax)
+
+    def _observed(self) -> Region | None:
+        return None
+
+    def _errors(self) -> list[fem.Function]:
+        raise InputError("The errors need the PDE, which a loaded control law does not have.")
 
     def _check_request(self, scenario: int | None, exact: bool, out: fem.Function | None) -> int:
         """Check the arguments of `control`, and return the index of the scenario."""

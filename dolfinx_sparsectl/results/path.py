@@ -1,33 +1,83 @@
 """The results along a path of prices or budgets."""
 
-import os
+from collections.abc import Callable, Iterable, Iterator
+from typing import TYPE_CHECKING, Any
 
+from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.table import Column, Tabular
 from . import plots
 from .result import Result
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+# From the last result: the objective with actuators everywhere, and the results that would follow.
+Sequel = Callable[[Result], tuple[float, Iterator[Result]]]
+
 
 class SolutionPath(Tabular, tuple[Result, ...]):
     """The results of `path` or `budget_curve`, by falling β or rising budget, as a table."""
 
+    _sequel: Sequel | None
+
+    def __new__(
+        cls, results: Iterable[Result] = (), _sequel: Sequel | None = None
+    ) -> "SolutionPath":
+        """The package passes `_sequel`, which tells `extended` how to go on."""
+        self = super().__new__(cls, results)
+        self._sequel = _sequel
+        return self
+
     def refit(self) -> "SolutionPath":
         """Refit each result, to see what its layout can do without shrinkage. Collective."""
-        return SolutionPath(result.refit() for result in self)
+        sequel = self._sequel
 
-    def plot(self, path: str | os.PathLike[str]) -> None:
-        """Write a picture of what more coverage buys. Collective.
+        def refitted(last: Result) -> tuple[float, Iterator[Result]]:
+            assert sequel is not None
+            best, results = sequel(last)
+            return best, (result.refit() for result in results)
+
+        return SolutionPath((result.refit() for result in self), sequel and refitted)
+
+    def extended(self, tol: float = 1e-2) -> "SolutionPath":
+        """A longer path, which goes on until more actuators no longer pay. Collective.
+
+        Each step takes β to 0.6 of itself, or doubles the budget.
+
+        Args:
+            tol: It ends once `tracking_error + alpha * effort` is within this share of its value
+                with actuators everywhere. So a plateau on the way does not end it.
+        """
+        if self._sequel is None:
+            raise InputError("Only a path from path() or budget_curve() can be extended.")
+        tol = checks.shared_real(self[0].mesh.comm, "tol", tol, positive=True)
+        (best, further), results = self._sequel(self[-1]), list(self)
+        while (
+            results[-1].tracking_error + results[-1].alpha * results[-1].effort > best + tol * best
+        ):
+            if (result := next(further, None)) is None:
+                break
+            results.append(result)
+        return SolutionPath(results, self._sequel)
+
+    def plot(self, path: plots.Target = None, *, ax: Any = None) -> "Figure | None":
+        """Draw what more coverage buys. Collective.
 
         It shows the tracking error for `path`, and the objective and its bound for `budget_curve`.
 
         Args:
-            path: The file. Its suffix chooses the format, such as PNG, PDF or SVG.
+            path: A file to write. Its suffix chooses the format, such as PNG, PDF or SVG.
+            ax: Matplotlib axes to draw into. Only those of rank 0 count.
+
+        Returns:
+            The figure on rank 0, and `None` on the others.
         """
         if not self:
             raise InputError("The path has no results to plot.")
         comm = self[0].mesh.comm
-        plots.require_drawing(comm, path)
-        plots.write_tradeoff(comm, path, self)
+        plots.require_drawing(comm, path, ax)
+        return plots.show_tradeoff(comm, path, self, ax)
 
     @property
     def _by_budget(self) -> bool:

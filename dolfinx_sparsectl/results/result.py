@@ -1,11 +1,11 @@
 """The result of a solve: a control law that still has its PDE."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
 from itertools import zip_longest
 from typing import Any
 
 import numpy as np
+from dolfinx import fem
 
 from ..linalg.scalars import Scalars, from_pairs, to_pairs
 from ..reduction.scenario import ReducedScenario
@@ -13,27 +13,13 @@ from ..response.discretise import Discrete
 from ..runtime.parallel import Array
 from ..solvers.records import Solution
 from ..spaces.entities import Entities
-from .dials import DialLaw
+from ..spaces.region import Region
+from .dials import Wiring
 from .feedback import Feedback, Projection
 from .law import ControlLaw
+from .misfit import controlled_states, error_field, free_states
 from .setup import Setup
 from .summary import Summary
-
-
-@dataclass(frozen=True)
-class Wiring:
-    """What hardware adds to the solution of one scenario.
-
-    Attributes:
-        law: Of the dials.
-        loads: For each source, the functionals that give δ of the law.
-        hints: For each source, its covariance times these takes a surprise in the readings to the
-            best linear estimate of its deviation.
-    """
-
-    law: DialLaw
-    loads: list[Array]
-    hints: list[Array]
 
 
 class Result(ControlLaw):
@@ -79,6 +65,25 @@ class Result(ControlLaw):
         values = controls[self._control_rows] / self._roots[:, None]
         return from_pairs(values) if self._setup.is_complex else values
 
+    def _scaled(self, values: Scalars) -> Array:
+        """The solvers' arrays, from nodal values in the active rows."""
+        is_complex = self._setup.is_complex
+        controls = np.zeros((len(self._nodes.rows) * (1 + is_complex), values.shape[1]))
+        real = to_pairs(values) if is_complex else values
+        controls[self._control_rows] = self._roots[:, None] * real
+        return controls
+
+    def _observed(self) -> Region:
+        return self._setup.discrete[0].observe
+
+    def _errors(self) -> list[fem.Function]:
+        scenarios = self._setup.reduction.scenarios
+        controlled = (
+            controlled_states(scenario, self._scaled(feedback.controls), wiring)
+            for scenario, feedback, wiring in zip_longest(scenarios, self._feedbacks, self._wirings)
+        )
+        return [error_field(self._setup, s) for s in (map(free_states, scenarios), controlled)]
+
     def state(
         self,
         *realisations: Any,
@@ -104,9 +109,7 @@ class Result(ControlLaw):
                 root.apply(root.apply_transpose(hints @ surprise[:, None]))[:, 0]
                 for root, hints in zip(roots, self._wirings[index].hints, strict=True)
             ]
-        control = np.zeros(len(self._nodes.rows) * (1 + self._setup.is_complex))
-        values = to_pairs(values) if self._setup.is_complex else values
-        control[self._control_rows] = self._roots * values
+        control = self._scaled(values[:, None])[:, 0]
         change = self._setup.reduction.scenarios[index].change(deviations, control)
         return self._setup.discrete[index].state(change)
 

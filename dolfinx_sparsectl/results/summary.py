@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ..runtime.parallel import Array
-from ..runtime.table import html_table
+from ..runtime.table import Described, counted
 from ..solvers.records import Iteration
 from .devices import Devices
 
@@ -27,7 +27,7 @@ class Restrictions:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Summary:
+class Summary(Described):
     """The numbers of a solve, equal on all ranks.
 
     Attributes:
@@ -139,14 +139,3 @@ class Summary:
                 f" (further modes could remove {self.mode_error:.1e} of the objective)"
             )
         return list(lines.items())
-
-    def __str__(self) -> str:
-        return "\n".join([self._headline(), *(f"  {a:<16}{b}" for a, b in self._lines())])
-
-    def _repr_html_(self) -> str:
-        return html_table(self._lines(), self._headline(), headed=False)
-
-
-def counted(count: int, noun: str) -> str:
-    """A number with its noun."""
-    return f"{count} {noun}{'s' * (count != 1)}"

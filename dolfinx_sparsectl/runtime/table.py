@@ -54,6 +54,9 @@ class Tabular:
     def _columns(self) -> list[Column]:
         raise NotImplementedError
 
+    def _headline(self) -> str:
+        return ""
+
     def __str__(self) -> str:
         return as_text(self._columns())
 
@@ -64,7 +67,8 @@ class Tabular:
         printer.text(str(self))
 
     def _repr_html_(self) -> str:
-        return html_table(list(zip(*(c.cells() for c in self._columns()), strict=True)))
+        rows = list(zip(*(column.cells() for column in self._columns()), strict=True))
+        return html_table(rows, self._headline())
 
     def to_pandas(self) -> Any:
         """The table as a `pandas.DataFrame`, with unrounded numbers. It needs pandas."""
@@ -76,3 +80,27 @@ class Tabular:
                 "`pip install pandas`."
             ) from error
         return pd.DataFrame({column.name: list(column.values) for column in self._columns()})
+
+
+class Described:
+    """Shows as a headline and labelled lines, in print, at the prompt and in a notebook."""
+
+    def _headline(self) -> str:
+        raise NotImplementedError
+
+    def _lines(self) -> list[tuple[str, str]]:
+        raise NotImplementedError
+
+    def __repr__(self) -> str:
+        return f"<{self._headline()}>"
+
+    def __str__(self) -> str:
+        return "\n".join([self._headline(), *(f"  {a:<16}{b}" for a, b in self._lines())])
+
+    def _repr_html_(self) -> str:
+        return html_table(self._lines(), self._headline(), headed=False)
+
+
+def counted(count: int, noun: str) -> str:
+    """A number with its noun."""
+    return f"{count} {noun}{'s' * (count != 1)}"

@@ -14,6 +14,7 @@ from ..runtime import compat
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Indices, collective, require
 from ..runtime.progress import warn
+from ..runtime.table import counted
 
 KINDS = ("cell", "exterior_facet", "interior_facet")
 
@@ -43,6 +44,7 @@ class Region:
         measure: The measure, tied to the mesh.
         dim: The dimension of the entities.
         entities: Those that this rank owns.
+        count: Their number on all ranks.
         weight: A scalar UFL expression that multiplies the measure, or `None`.
     """
 
@@ -58,7 +60,8 @@ class Region:
         self._kind = measure.integral_type()
         self.dim = mesh.topology.dim - (self._kind != "cell")
         self.entities = self._find_entities()
-        if not mesh.comm.allreduce(len(self.entities)):
+        self.count: int = mesh.comm.allreduce(len(self.entities))
+        if not self.count:
             raise InputError(
                 f"The region of {name} is empty: the mesh has no "
                 f"{self._kind.replace('_', ' ')} with the tag {measure.subdomain_id()}."
@@ -73,6 +76,9 @@ class Region:
             sides = np.diff(mesh.topology.connectivity(self.dim, self.dim + 1).offsets)
             message = f"The interior facets of {name} need a mesh with ghost cells."
             require(mesh.comm, np.all(sides[self.entities] == 2), message)
+
+    def __str__(self) -> str:
+        return counted(self.count, self._kind.replace("_", " "))
 
     def _find_entities(self) -> Indices:
         topology = self.mesh.topology

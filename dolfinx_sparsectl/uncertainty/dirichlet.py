@@ -90,6 +90,9 @@ class DirichletField(Source):
                 "Give the field a direction=, or take a component of the space."
             )
 
+    def __repr__(self) -> str:
+        return f"<DirichletField of a {repr(self._field)[1:]}"
+
     def _sample(self, seed: int) -> fem.Function:
         return self._field.sample(seed)
 

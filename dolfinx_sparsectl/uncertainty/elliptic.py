@@ -151,6 +151,9 @@ class EllipticField(GaussianField):
                 "infinite, unless zero_on marks a node of the region."
             )
 
+    def _parameters(self) -> str:
+        return f"gamma {self._gamma:.4g}, power {self._power:.4g}, shift {self._shift:.4g}"
+
     def _build_root(self, options: Options) -> CovarianceRoot:
         root = self._unit_root(self._shift * self._weights, self._power, options)
         root.scale = np.sqrt(self._gamma) * root.scale

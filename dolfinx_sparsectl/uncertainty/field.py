@@ -1,5 +1,6 @@
 """What all random fields share: nodal values on a region, and the load that they apply."""
 
+from abc import abstractmethod
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,6 +50,13 @@ class Field(Source):
             raise InputError("Only a scalar field takes a direction.")
         direction = None if direction is None else self._read_direction(direction)
         self._footprint = Footprint(region, self._coordinates, direction, acts_on)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} on {self._region}: {self._parameters()}>"
+
+    @abstractmethod
+    def _parameters(self) -> str:
+        """The numbers that tell it from others of its kind."""
 
     def _read_direction(self, direction: Any) -> Any:
         with collective(self.mesh.comm):

@@ -57,6 +57,9 @@ class MaternField(GaussianField):
         )
         super().__init__(place, mean, direction, acts_on)
 
+    def _parameters(self) -> str:
+        return f"std {self._std:.4g}, correlation length {self._length:.4g}"
+
     def _build_root(self, options: Options) -> CovarianceRoot:
         dim = self._region.dim
         smoothness = 2 - dim / 2

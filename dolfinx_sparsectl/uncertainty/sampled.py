@@ -68,6 +68,9 @@ class SampledField(Field):
             raise InputError(_TOO_FEW)
         self._snapshots = np.column_stack(columns)
 
+    def _parameters(self) -> str:
+        return f"{self._snapshots.shape[1]} snapshots"
+
     def _sample(self, seed: int) -> fem.Function:
         pick = np.random.default_rng(seed).integers(self._snapshots.shape[1])
         return self._coordinates.function(self._snapshots[:, pick], "sample")

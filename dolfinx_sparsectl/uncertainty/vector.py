@@ -12,6 +12,7 @@ from ..linalg.tall import eigenpairs
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, collective, require
+from ..runtime.table import counted
 from ..spaces.values import as_floats
 from .source import Coefficients, Moments, Source
 
@@ -28,6 +29,9 @@ class RandomVector(Source):
         self._mean = comm.bcast(self._coordinates.read(mean, name))
         self._check_shared(name, np.ravel(mean), self._mean)
         self._root = np.eye(size) if covariance is None else self._square_root(covariance)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__}: {counted(len(self._mean), 'amplitude')}>"
 
     def _check_shared(self, name: str, own: Array, first: Array) -> None:
         """Refuse numbers that differ from rank 0's by more than round-off."""

@@ -83,3 +83,28 @@ def test_a_refitted_path_keeps_its_layouts_and_their_prices(path):
         assert after.objective < before.tracking_error + before.alpha * before.effort
         assert f"{before.beta:.3e}" in str(refitted)
         assert f"refitted from {before.beta:.4g}" in str(after.refit())
+
+
+def unshrunk(result):
+    return result.tracking_error + result.alpha * result.effort
+
+
+@pytest.mark.parametrize("kind", ["prices", "refitted", "budgets"])
+def test_an_extended_path_ends_near_actuators_everywhere(comm, kind):
+    model = sc.reduce(cases.problem(cases.poisson(comm)))
+    # The first step gains next to nothing, which must not end the path.
+    short = sc.path(model, model.beta_max * np.array([1, 0.999]))
+    short = {"prices": short, "refitted": short.refit()}.get(kind) or sc.budget_curve(model, [0.05])
+    longer, best = short.extended(0.02), cases.reference(comm, cases.poisson, 0).objective
+    assert longer[: len(short)] == short
+    assert unshrunk(longer[-1]) <= 1.02 * best < unshrunk(longer[-2])
+    assert all(result.beta == 0 for result in longer) == (kind != "prices")
+    assert longer.extended(0.02) == longer
+    assert unshrunk(longer.extended(1e-4)[-1]) <= (1 + 1.01e-4) * best
+
+
+def test_what_cannot_be_extended(path):
+    with pytest.raises(ValueError, match="Only a path from"):
+        sc.SolutionPath(path[:2]).extended()
+    with pytest.raises(ValueError, match="tol must be"):
+        path.extended(0)

@@ -162,11 +162,11 @@ def test_a_first_save_that_fails_within_a_write_leaves_nothing(comm, folder, new
 def test_a_save_locks_its_folder(comm, folder, new, monkeypatch):
     descriptor, publish, tried = os.open(folder, os.O_RDONLY), storage._publish, []
 
-    def try_to_read(data):
+    def try_to_read(data, *views):
         with pytest.raises(BlockingIOError):
             fcntl.flock(descriptor, fcntl.LOCK_SH | fcntl.LOCK_NB)
         tried.append(data)
-        publish(data)
+        publish(data, *views)
 
     monkeypatch.setattr(storage, "_publish", try_to_read)
     new.save(folder)
@@ -204,7 +204,7 @@ def test_an_edited_file_is_kept(comm, folder, old, new, monkeypatch, caplog, int
     path = folder / "law"
     if interrupted:
         with monkeypatch.context() as patch:
-            patch.setattr(storage, "_publish", lambda data: None)
+            patch.setattr(storage, "_publish", lambda *_: None)
             old.save(path)
     for number in (1, 2):
         first_rank(comm, lambda number=number: (path / "devices.csv").write_text(f"{number}"))

@@ -5,6 +5,7 @@ import xml.etree.ElementTree as ET
 
 from mpi4py import MPI
 
+import cases
 import numpy as np
 import pytest
 import ufl
@@ -194,8 +195,10 @@ def test_bad_paths(comm, folder, result):
         for name in ("new/picture", "new/picture.vtu"):
             with pytest.raises(ValueError, match=r"suffix must name one of the formats.*png"):
                 drawable.plot(folder / name)
-        with pytest.raises(ValueError, match="NoneType"):
-            drawable.plot(None)
+        with pytest.raises(ValueError, match="path must name a file"):
+            drawable.plot(3)
+        with pytest.raises(ValueError, match="ax must be one flat"):
+            drawable.plot(ax=Figure().subplots(2) if comm.rank == 0 else None)
         with pytest.raises(OSError, match="file"):
             drawable.plot(folder / "file/picture.png")
     assert files_of(folder) == {"file": b"mine"}
@@ -209,3 +212,73 @@ def test_bad_controls(comm, folder, result):
     for control, cause in [(spoiled, "NaN"), (cellwise, "control space"), (1.0, "control space")]:
         with pytest.raises(ValueError, match=rf"controls\[1\].*{cause}"):
             result.plot(folder / "picture.png", controls=[result.mean, control])
+
+
+def test_the_figure_comes_back_and_shows_in_a_notebook(comm, folder, monkeypatch, result):
+    monkeypatch.chdir(folder)
+    monkeypatch.setitem(sys.modules, "matplotlib.pyplot", None)
+    for drawable in (result, sc.SolutionPath([result])):
+        figure = drawable.plot()
+        assert isinstance(figure, Figure) if comm.rank == 0 else figure is None
+        assert comm.rank or figure._repr_png_().startswith(b"\x89PNG")
+    assert not files_of(folder)
+
+
+def test_panels_go_into_the_axes_of_the_user(comm, result):
+    figure = Figure()
+    left, right = figure.subfigures(1, 2)
+    (first, second), third = left.subplots(2), right.subplots()
+    returned = [
+        result.plot(ax=first if comm.rank == 0 else None),
+        result.plot(ax=second, panel="error with control"),
+        sc.SolutionPath([result]).plot(ax=third),
+    ]
+    assert returned == [figure if comm.rank == 0 else None] * 3
+    if comm.rank == 0:
+        assert [*panels(figure)] == ["rms of the control", "rms tracking error with control"]
+        assert third.get_ylabel() == "tracking error"
+    with pytest.raises(ValueError, match=r"no panel 'control 1'.*'rms', 'mean', 'control 0'"):
+        result.plot(panel="control 1", controls=[result.mean])
+
+
+@pytest.mark.parametrize("shape", ["interval", "triangle", "hexahedron"])
+def test_sensors_errors_and_the_observed_region(comm, folder, shape):
+    mesh = make_mesh(shape, comm, 4)
+    observe = cases.measure(mesh, "dx", lambda x: x[0] < 0.5 + 1e-9)
+    hardware = {"actuators": sc.Actuators(2, radius=0.26), "sensors": sc.Sensors(2, noise=1e-3)}
+    result = sc.place(make_problem(mesh, observe=observe), **hardware)
+    figure = result.plot(errors=True)
+    if figure is not None:
+        shown = panels(figure)
+        assert {"rms tracking error with control", "rms tracking error without control"} < {*shown}
+        axes = shown["largest rms along z" if shape == "hexahedron" else "rms of the control"]
+        marks = np.array([text.xy for text in axes.texts if text.get_text()])
+        centres = np.vstack([[device.centre for device in result.devices], result.sensors])
+        assert np.allclose(marks[:, : mesh.geometry.dim], centres[:, :2])
+        outline = axes.lines[-1].get_xdata()
+        assert (np.nanmin(outline), np.nanmax(outline)) == pytest.approx((0, 0.5))
+    result.save(folder)
+    with pytest.raises(ValueError, match="need the PDE"):
+        sc.load(folder, comm).plot(errors=True)
+
+
+@pytest.mark.parametrize("shape", ["interval", "triangle", "hexahedron"])
+def test_amplitudes_are_drawn_by_modulus_and_phase(comm, folder, shape):
+    result = sc.solve(make_problem(make_mesh(shape, comm, 2), shape=(2,)), beta=0)
+    control = result.mean.copy()
+    control.name, control.x.array.reshape(-1, 2)[:] = "wave", (-3, 3)
+    figure = result.plot(folder / "wave.png", controls=[control], amplitudes=True)
+    if figure is None:
+        return
+    modulus, phase = (panels(figure)[f"wave, {name}"] for name in ("modulus", "phase"))
+    if shape == "interval":
+        assert np.allclose(modulus.lines[-1].get_ydata(), 18**0.5)
+        assert np.allclose(phase.lines[-1].get_ydata(), 135)
+    elif shape == "triangle":
+        found = colours_at(folder / "wave.png", phase, [(0.4, 0.3)])
+        assert np.allclose(found, colormaps["twilight"](315 / 360)[:3], atol=0.02)
+
+
+def test_a_scalar_has_no_pairs(result):
+    with pytest.raises(ValueError, match="first axis of length two"):
+        result.plot(amplitudes=True)

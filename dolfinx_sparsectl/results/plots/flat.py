@@ -1,5 +1,6 @@
 """Panels for meshes on a line and in the plane."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,9 +24,13 @@ def draw_graph(axes: Axes, scene: Scene, panel: Panel, scale: Scale) -> None:
     axes.set_ylim(-peak if scale.signed or panel.is_vector else -0.04 * peak, peak)
     axes.set_xlim(*limits(scene.body[..., 0]))
     stroke(axes, scene.body[..., :2], FAINT, 2.5, zorder=1)
-    data = panel.data[np.argsort(panel.data[..., 0].mean(axis=1))]
+    data = panel.data
+    if panel.kind == "phase":
+        data = np.dstack([data[..., :3], np.where(data[..., 3:].any(axis=2), panel.values, np.nan)])
+    data = data[np.argsort(data[..., 0].mean(axis=1))]
     if data.shape[1] == 2:
-        ends = np.unique(boundary(clip(panel.data, scene.inside))[..., 0])
+        support = clip(panel.data, scene.inside)[: 0 if panel.kind == "error" else None]
+        ends = np.unique(boundary(support)[..., 0])
         for start, end in zip(ends[::2], ends[1::2], strict=False):
             axes.axvspan(start, end, facecolor="#fdeab0", edgecolor=INK, linewidth=0.5, zorder=0)
         data = np.take_along_axis(data, np.argsort(data[..., :1], axis=1), axis=1)
@@ -63,8 +68,8 @@ def draw_map(axes: Axes, scene: Scene, panel: Panel, scale: Scale) -> None:
         stroke(axes, boundary(support)[..., :2], INK, 0.8, zorder=3)
     else:
         stroke(axes, panel.data[..., :2], BODY, 5, zorder=1.5)
-        ribbons(axes, support[..., :2], shown.data[..., :2], shown.values.mean(axis=1), scale)
-    if panel.data.shape[2] == 5:
+        ribbons(axes, support[..., :2], shown.data[..., :2], shown.middles, scale)
+    if panel.is_vector and panel.data.shape[2] == 5:
         _arrows(axes, shown, np.max(np.ptp(body, axis=(0, 1))), scale)
     frame(axes, body)
     tidy(axes)
@@ -72,7 +77,7 @@ def draw_map(axes: Axes, scene: Scene, panel: Panel, scale: Scale) -> None:
 
 def visible(scene: Scene, panel: Panel) -> Panel:
     """The part of a field within the support's outline."""
-    return Panel(panel.title, clip(panel.data, scene.inside))
+    return replace(panel, data=clip(panel.data, scene.inside))
 
 
 def fill(axes: Axes, triangles: Array, colour: Any, zorder: float = 0) -> None:

@@ -1,4 +1,4 @@
-"""Numbering the devices in a picture."""
+"""Numbering the devices and the sensors in a picture."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from ...runtime.parallel import Array
 from .scene import Scene
 from .simplices import corner_keys
-from .style import INK
+from .style import INK, WATCH
 
 _MOST_LABELS = 40
 # In points, from the centre of a label to that of the next.
@@ -23,6 +23,8 @@ def find_anchors(scene: Scene) -> Array:
     devices = scene.summary.devices[:_MOST_LABELS]
     if not devices:
         return np.zeros((0, 3))
+    if scene.summary.restrictions is not None:
+        return np.pad([device.centre for device in devices], ((0, 0), (0, 3 - scene.dim)))
     touched = np.any(scene.inside > 0, axis=1)
     data, inside = scene.rms.data[touched], scene.inside[touched] > 0
     owners = np.nonzero(inside)[0]
@@ -49,8 +51,8 @@ def number_devices(axes: Axes, scene: Scene, anchors: Array) -> None:
     box = {"boxstyle": "circle,pad=0.22", "fc": "white", "ec": INK, "lw": 0.6}
     line = {"arrowstyle": "-", "lw": 0.6, "color": INK, "shrinkA": 0, "shrinkB": 0}
     dim, middle = scene.rms.data.shape[1] - 1, np.mean([axes.get_xlim(), axes.get_ylim()], axis=1)
-    # The page is still one inch wide, so a position is in inches.
-    zoom = 72 * axes.get_position(original=True).width / np.ptp(axes.get_xlim())
+    inches = axes.get_position(original=True).width * axes.figure.bbox.width / axes.figure.dpi
+    zoom = 72 * inches / np.ptp(axes.get_xlim())
     taken: list[Array] = []
     for index, (device, anchor) in enumerate(zip(scene.summary.devices, anchors, strict=False)):
         if scene.dim == 1:
@@ -71,3 +73,12 @@ def number_devices(axes: Axes, scene: Scene, anchors: Array) -> None:
             axes.annotate("", arrowprops=line, zorder=9, **place)
         text: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 7.5, "color": INK}
         axes.annotate(str(index), bbox=box, zorder=10, **text, **place)
+
+
+def number_sensors(axes: Axes, points: Array) -> None:
+    """Put a numbered square on each."""
+    box = {"boxstyle": "square,pad=0.2", "fc": WATCH, "ec": "white", "lw": 0.6}
+    text: dict[str, Any] = {"ha": "center", "va": "center", "fontsize": 7, "color": "white"}
+    for index, point in enumerate(points):
+        label = str(index) if index < _MOST_LABELS else " "
+        axes.annotate(label, tuple(point), bbox=box, zorder=11, annotation_clip=False, **text)

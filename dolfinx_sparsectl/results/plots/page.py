@@ -6,13 +6,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
 
-from ...runtime.parallel import Array
-from .flat import draw_graph, draw_map
-from .labels import find_anchors, number_devices
+from ...runtime.table import counted
+from ..summary import Summary
+from .labels import find_anchors
+from .panels import aspect_of, common_scale, draw_panel, mark, panel_aspect, set_title, tidy_bar
+from .picture import Picture
 from .scene import Panel, Scene
-from .spatial import OBLIQUE, PROJECTIONS, draw_oblique, draw_projections
-from .style import FAINT, INK, Scale
+from .spatial import PROJECTIONS, draw_projections
+from .style import INK, WATCH, Scale
 
 # All lengths are in inches. The gaps leave room for ticks, titles and colour bars.
 _WIDTH = 10.0
@@ -24,7 +27,7 @@ class _Page:
     """Places rows of axes from the top down. `finish` fits the figure round them."""
 
     def __init__(self) -> None:
-        self.figure = Figure(figsize=(1, 1))
+        self.figure = Picture(figsize=(1, 1))
         self._top = 0.0
 
     def row(
@@ -49,10 +52,7 @@ class _Page:
         place = self.figure.add_axes(
             (box.x1 + 0.12, box.y0 + (box.height - height) / 2, 0.12, height)
         )
-        bar = self.figure.colorbar(ScalarMappable(**scale.options), cax=place)
-        bar.outline.set_visible(False)
-        place.tick_params(color=FAINT, labelcolor=INK, labelsize=8, length=2)
-        place.yaxis.get_offset_text().set(size=8, ha="left")
+        tidy_bar(self.figure.colorbar(ScalarMappable(**scale.options), cax=place), scale)
 
     def finish(self, headline: str) -> Figure:
         """Give the figure its size and its title."""
@@ -68,72 +68,62 @@ class _Page:
 
 
 def draw_layout(scene: Scene) -> Figure:
-    """The rms and the mean, then the projections of a mesh in space, then the controls."""
-    page, summary = _Page(), scene.summary
-    camera = OBLIQUE[:2] if scene.dim == 3 else np.eye(3)[:2]
-    aspect = 2.2 if scene.dim == 1 else _aspect(scene.body @ camera.T)
-    draw = (draw_graph, draw_map, draw_oblique)[scene.dim - 1]
+    """The rms and the mean, the projections of a mesh in space, the errors, and the controls."""
+    page, aspect = _Page(), panel_aspect(scene)
     tallest = 2.4 if scene.dim == 1 else 4.0
 
-    def add(panels: Sequence[Panel], scales: Sequence[Scale], shared: bool) -> list[Axes]:
-        bars = [scene.dim > 1 and (not shared or p is panels[-1]) for p in panels]
-        row = page.row([aspect] * len(panels), bars, tallest * (0.8 if shared else 1))
-        for axes, panel, scale, bar in zip(row, panels, scales, bars, strict=True):
-            draw(axes, scene, panel, scale)
-            _title(axes, panel.title + (", magnitude" if panel.is_vector and scene.dim > 1 else ""))
-            if bar and scale.peak:
-                page.colour_bar(axes, scale)
-        return row
+    def add(panels: Sequence[Panel], most: int, height: float, *, shared: bool) -> None:
+        """Rows of even length, with one scale for all or one for each."""
+        step = -(-len(panels) // -(-len(panels) // most)) if panels else 1
+        for start in range(0, len(panels), step):
+            some = panels[start : start + step]
+            bars = [scene.dim > 1 and (not shared or p is some[-1]) for p in some]
+            row = page.row([aspect] * len(some), bars, height)
+            for axes, panel, bar in zip(row, some, bars, strict=True):
+                scale = common_scale(panels if shared else [panel])
+                draw_panel(axes, scene, panel, scale)
+                if bar and scale.peak:
+                    page.colour_bar(axes, scale)
 
-    scale = Scale(scene.rms.peak, signed=False)
-    panels, scales = [scene.rms], [scale]
-    if scene.mean:
-        panels.append(scene.mean)
-        scales.append(_common_scale([scene.mean]))
-    step = 1 if aspect > 3 else 2
-    first, *_ = (
-        add(panels[i : i + step], scales[i : i + step], False)[0]
-        for i in range(0, len(panels), step)
-    )
-    anchors = find_anchors(scene)
-    number_devices(first, scene, anchors @ camera.T)
-
+    pair = 1 if aspect > 3 else 2
+    leading = [scene.rms, *(scene.means if scene.has_mean else [])]
+    add(leading, 3 if len(leading) > 2 and aspect < 2 else pair, tallest, shared=False)
     if scene.dim == 3:
-        aspects = [_aspect(scene.body[..., list(order[:2])]) for order in PROJECTIONS]
-        row = page.row(aspects, [False] * 3, 2.8, gap=0.85)
-        draw_projections(row, scene, scale)
+        aspects = [aspect_of(scene.body[..., list(order)]) for order in PROJECTIONS]
+        row, anchors = page.row(aspects, [False] * 3, 2.8, gap=0.85), find_anchors(scene)
+        draw_projections(row, scene, common_scale([scene.rms]))
         for axes, order in zip(row, PROJECTIONS, strict=True):
-            _title(axes, f"largest rms along {'xyz'[order[2]]}")
-            number_devices(axes, scene, anchors[:, list(order[:2])])
+            set_title(axes, f"largest rms along {'xyz'[order[2]]}")
+            mark(axes, scene, np.eye(3)[list(order)], anchors)
+    add(scene.errors, pair, tallest, shared=True)
+    most = 1 if aspect > 5 else 2 if aspect > 2.5 else 4 if aspect < 1.3 else 3
+    for phases in (False, True):
+        alike = [panel for panel in scene.controls if (panel.kind == "phase") == phases]
+        add(alike, most, 0.8 * tallest, shared=True)
+    figure = page.finish(_headline(scene.summary))
+    _explain_marks(figure, scene)
+    return figure
 
-    if count := len(scene.controls):
-        rows = -(-count // (1 if aspect > 5 else 2 if aspect > 2.5 else 4 if aspect < 1.3 else 3))
-        step, common = -(-count // rows), _common_scale(scene.controls)
-        for start in range(0, count, step):
-            some = scene.controls[start : start + step]
-            add(some, [common] * len(some), True)
 
-    devices = len(summary.devices)
+def _headline(summary: Summary) -> str:
+    devices = counted(len(summary.devices), "device") if summary.devices else "No devices"
+    if summary.restrictions is not None:
+        sensors = f" and {counted(len(summary.sensors), 'sensor')}" * bool(len(summary.sensors))
+        costs = f"{summary.objective:.4g}, uncontrolled {summary.uncontrolled_objective:.4g}"
+        return f"{devices}{sensors}: objective {costs}"
     choice = f"β = {summary.beta:.3g}"
     if summary.layout_gap is not None:
         choice = f"within {summary.layout_gap:.2%} of the best"
-    headline = (
-        f"{devices or 'No'} device{'s' * (devices != 1)}, {summary.coverage:.1%} coverage, "
-        f"{choice}" + ("" if summary.converged else ", not converged")
-    )
-    return page.finish(headline)
+    status = "" if summary.converged else ", not converged"
+    return f"{devices}, {summary.coverage:.1%} coverage, {choice}{status}"
 
 
-def _common_scale(panels: Sequence[Panel]) -> Scale:
-    return Scale(max(panel.peak for panel in panels), signed=not panels[0].is_vector)
-
-
-def _aspect(points: Array) -> float:
-    """Width over height, with the margins that the panels leave."""
-    spans = np.ptp(points, axis=(0, 1))
-    width, height = spans + 0.06 * (spans.max() or 1.0)
-    return float(width / height)
-
-
-def _title(axes: Axes, text: str) -> None:
-    axes.set_title(text, fontsize=10, color=INK, parse_math=False)
+def _explain_marks(figure: Figure, scene: Scene) -> None:
+    marks = []
+    if scene.observed is not None:
+        marks.append(Line2D([], [], color=WATCH, lw=1.6, label="observed region"))
+    if len(scene.summary.sensors):
+        marks.append(Line2D([], [], color=WATCH, ls="", marker="s", label="sensors"))
+    if marks:
+        style = {"frameon": False, "fontsize": 8, "borderaxespad": 0, "labelcolor": INK}
+        figure.legend(handles=marks, loc="lower center", ncols=2, **style)

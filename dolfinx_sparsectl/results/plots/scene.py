@@ -10,14 +10,14 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 from ...linalg.rows import gather_rows
-from ...linalg.scalars import looks_real
+from ...linalg.scalars import Scalars
 from ...runtime import compat
-from ...runtime.parallel import Array, Indices, largest
+from ...runtime.parallel import Array, Indices
 from ...spaces.entities import Entities
 from ...spaces.nodes import is_linear, named_copy
 from ...spaces.region import Region, add_across_ranks
 from ..summary import Summary
-from .simplices import halve
+from .simplices import boundary, halve
 
 # Coarse meshes are subdivided up to about this many simplices, for smooth colours and curves.
 _DETAIL = 10_000
@@ -28,23 +28,37 @@ class Panel:
     """A field to draw.
 
     Attributes:
-        title: Its name.
-        data: The simplices of the control region. Their channels are x, y, z and the components.
+        name: By which the user chooses it.
+        title: Above it.
+        kind: "magnitude", "signed", "error" or "phase".
+        data: The simplices of its region. Their channels are x, y, z and the components, which
+            for a phase are the real and the imaginary part.
     """
 
+    name: str
     title: str
+    kind: str
     data: Array
+
+    def _measure(self, components: Array) -> Array:
+        if self.kind == "phase":
+            return np.degrees(np.arctan2(components[..., 1], components[..., 0]))
+        return np.linalg.norm(components, axis=-1) if self.is_vector else components[..., 0]
 
     @property
     def values(self) -> Array:
         """The value at each corner, or the magnitude of a vector."""
-        components = self.data[..., 3:]
-        return np.linalg.norm(components, axis=2) if self.is_vector else components[..., 0]
+        return self._measure(self.data[..., 3:])
+
+    @property
+    def middles(self) -> Array:
+        """Likewise at the middle of each simplex."""
+        return self._measure(self.data[..., 3:].mean(axis=1))
 
     @property
     def is_vector(self) -> bool:
         """Whether the field has several components."""
-        return self.data.shape[2] > 4
+        return self.data.shape[2] > 4 and self.kind != "phase"
 
     @property
     def peak(self) -> float:
@@ -60,10 +74,12 @@ class Scene:
         summary: The numbers and the devices.
         dim: The number of coordinates of the mesh.
         body: The cells of the mesh, or its surface if it is a solid.
-        inside: At the corners of the panels' simplices, positive within the support.
+        inside: At the corners of the control's simplices, positive within the support.
         rms: The root mean square of the control.
-        mean: Its mean, unless that is zero.
-        controls: The user's Functions.
+        means: Its mean, or the modulus and the phases of that.
+        controls: The user's Functions, likewise.
+        observed: The observed region, or its surface, unless it is unknown or the whole mesh.
+        errors: The tracking error without and with control, on request.
     """
 
     summary: Summary
@@ -71,47 +87,104 @@ class Scene:
     body: Array
     inside: Array
     rms: Panel
-    mean: Panel | None
+    means: list[Panel]
     controls: list[Panel]
+    observed: Array | None
+    errors: list[Panel]
+
+    @property
+    def has_mean(self) -> bool:
+        """Whether the mean is more than round-off."""
+        return self.means[0].peak > 1e-9 * self.rms.peak
 
 
-def gather_scene(
-    summary: Summary,
-    place: Entities,
-    support: fem.Function,
-    rms: fem.Function,
-    mean: fem.Function,
-    controls: Sequence[fem.Function],
-) -> Scene | None:
+@dataclass(frozen=True)
+class Subject:
+    """The distributed data of a `Scene`.
+
+    Attributes:
+        place: The control region.
+        form: That of `mean` and `controls`: "real", "complex", or "pairs" if their first axis holds
+            the real and the imaginary part.
+    """
+
+    place: Entities
+    support: fem.Function
+    rms: fem.Function
+    mean: fem.Function
+    controls: Sequence[fem.Function]
+    form: str
+    observe: Region | None
+    errors: Sequence[fem.Function]
+
+
+def gather_scene(summary: Summary, subject: Subject) -> Scene | None:
     """The scene on rank 0, and `None` elsewhere. Collective."""
-    mesh = rms.function_space.mesh
-    comm, solid = mesh.comm, mesh.topology.dim == 3
-    has_mean = largest(comm, abs(mean.x.array)) > 1e-9 * largest(comm, rms.x.array.real)
-    fields = [_smoothed(support, place), rms, *([mean] if has_mean else []), *controls]
+    place, mesh = subject.place, subject.rms.function_space.mesh
+    fields = [_smoothed(subject.support, place), subject.rms, subject.mean, *subject.controls]
     if place.dim == 3:
         # Empty space within a solid is never drawn, and it is most of the data.
         used = np.zeros(len(place.cells), dtype=bool)
-        for field in (support, *fields[1:]):
+        for field in (subject.support, *fields[1:]):
             used |= _cell_values(field, place.cells).any(axis=(1, 2))
         place = Entities(3, place.cells[used], place.sides[used])
-    whole = Entities.of(Region(mesh, ufl.ds if solid else ufl.dx, "the picture"))
+    whole = Entities.of(Region(mesh, ufl.ds if mesh.topology.dim == 3 else ufl.dx, "the picture"))
     body, data = _gather(mesh, whole, []), _gather(mesh, place, fields)
+    observed, errors = _observation(subject)
     if body is None or data is None:
         return None
     widths = [field.function_space.dofmap.index_map_bs for field in fields]
-    points, inside, *values = np.split(data, np.cumsum([3, *widths[:-1]]), axis=2)
-    points, inside = points.real, inside.real
-    values = [value.real if looks_real(value) else abs(value) for value in values]
-    titles = ["rms of the control", *(["mean of the control"] if has_mean else [])]
-    for index, control in enumerate(controls):
-        titles.append(f"control {index}" if control.name in ("control", "f") else control.name)
-    panels = [
-        Panel(title, np.concatenate([points, value], axis=2))
-        for title, value in zip(titles, values, strict=True)
+    points, inside, rms, mean, *values = np.split(data, np.cumsum([3, *widths[:-1]]), axis=2)
+    points, controls = points.real, []
+    for index, (control, value) in enumerate(zip(subject.controls, values, strict=True)):
+        name = f"control {index}"
+        title = name if control.name in ("control", "f") else control.name
+        controls += _panels(name, title, points, value, subject.form)
+    return Scene(
+        summary,
+        mesh.geometry.dim,
+        body,
+        inside.real[..., 0] - 0.5,
+        Panel("rms", "rms of the control", "magnitude", np.dstack([points, rms.real])),
+        _panels("mean", "mean of the control", points, mean, subject.form),
+        controls,
+        observed,
+        errors,
+    )
+
+
+def _panels(name: str, title: str, points: Array, values: Scalars, form: str) -> list[Panel]:
+    """One panel, or for amplitudes that of the modulus and one for each component's phase."""
+    if form == "real":
+        return [Panel(name, title, "signed", np.dstack([points, values.real]))]
+    real, imag = np.dsplit(values.real, 2) if form == "pairs" else (values.real, values.imag)
+    modulus = np.linalg.norm(values, axis=2)
+    panels = [Panel(name, f"{title}, modulus", "magnitude", np.dstack([points, modulus]))]
+    for index in range(real.shape[2]):
+        phase = "phase" + f" {index}" * (real.shape[2] > 1)
+        data = np.dstack([points, real[..., index], imag[..., index]])
+        panels.append(Panel(f"{name} {phase}", f"{title}, {phase}", "phase", data))
+    return panels
+
+
+def _observation(subject: Subject) -> tuple[Array | None, list[Panel]]:
+    """The observed region unless it is the whole mesh, and the errors on it. Collective."""
+    region = subject.observe
+    if region is None:
+        return None, []
+    mesh, top = region.mesh, region.mesh.topology.dim
+    everywhere = region.dim == top and region.count == mesh.topology.index_map(top).size_global
+    if everywhere and not subject.errors:
+        return None, []
+    data = _gather(mesh, Entities.of(region), subject.errors)
+    if data is None:
+        return None, []
+    points, names = data.real[..., :3], ("error without control", "error with control")
+    errors = [
+        Panel(name, f"rms tracking {name}", "error", np.dstack([points, data.real[..., 3 + i]]))
+        for i, name in enumerate(names[: len(subject.errors)])
     ]
-    first, rest = panels[0], panels[1 + has_mean :]
-    average = panels[1] if has_mean else None
-    return Scene(summary, mesh.geometry.dim, body, inside[..., 0] - 0.5, first, average, rest)
+    return None if everywhere else boundary(points) if region.dim == 3 else points, errors
 
 
 def _smoothed(support: fem.Function, place: Entities) -> fem.Function:

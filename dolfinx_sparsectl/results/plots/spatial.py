@@ -1,6 +1,7 @@
 """Panels for meshes in space, as parallel projections."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -57,6 +58,9 @@ def _surfaces(scene: Scene, panel: Panel, scale: Scale) -> list[tuple[Array, flo
     """Triangles with a value at each corner, and their opacity."""
     if panel.data.shape[1] == 3:
         return [(_scalar(visible(scene, panel)), 1.0)]
+    if panel.kind == "phase":
+        skin = np.concatenate(envelope(panel.data, scene.inside))
+        return [(_scalar(replace(panel, data=skin)), 0.92)]
     data = _scalar(panel)
     # A solid actuator is weakest at its skin, which is therefore clear enough to show the core.
     faces, skin = envelope(data, scene.inside)
@@ -120,11 +124,13 @@ def _bands(scene: Scene, scale: Scale) -> list[Array]:
 def _draw_curves(axes: Axes, scene: Scene, panel: Panel, scale: Scale, camera: Array) -> None:
     shown, support = visible(scene, panel), clip(panel.data, scene.inside)
     edged, pieces = (data[..., :3] @ camera[:2].T for data in (support, shown.data))
-    ribbons(axes, edged, pieces, shown.values.mean(axis=1), scale)
+    ribbons(axes, edged, pieces, shown.middles, scale)
 
 
 def _scalar(panel: Panel) -> Array:
-    return np.concatenate([panel.data[..., :3], panel.values[..., None]], axis=2)
+    # Phases have no mean, so each simplex gets that of its middle.
+    values = panel.middles[:, None] if panel.kind == "phase" else panel.values
+    return np.dstack([panel.data[..., :3], np.broadcast_to(values, panel.data.shape[:2])])
 
 
 def _compass(axes: Axes) -> None:

@@ -15,25 +15,35 @@ FAINT = "#8b95a1"
 BODY = "#dde1e6"
 EMPTY = "#f3f4f6"
 ACCENT = "#c8372d"
+WATCH = "#1565c0"
 
 # It starts at a clear yellow, so that a weak actuator differs from none.
 _MAGNITUDES = ListedColormap(colormaps["YlOrRd"](np.linspace(0.13, 1, 256)))
+_PALETTES = {
+    "magnitude": _MAGNITUDES,
+    "signed": colormaps["RdBu_r"],
+    "error": colormaps["PuBu"],
+    "phase": colormaps["twilight"],
+}
 
 
 @dataclass(frozen=True)
 class Scale:
-    """Colours from zero to `peak`, or from `-peak` if `signed`."""
+    """Colours from zero to `peak`, or from `-peak` if `signed`, for a kind of `Panel`."""
 
     peak: float
-    signed: bool
+    kind: str
+
+    @property
+    def signed(self) -> bool:
+        """Whether values may be negative."""
+        return self.kind in ("signed", "phase")
 
     @property
     def options(self) -> dict[str, Any]:
         """The keywords of a matplotlib artist."""
         peak = self.peak or 1.0
-        if self.signed:
-            return {"cmap": colormaps["RdBu_r"], "norm": Normalize(-peak, peak)}
-        return {"cmap": _MAGNITUDES, "norm": Normalize(0, peak)}
+        return {"cmap": _PALETTES[self.kind], "norm": Normalize(-peak if self.signed else 0, peak)}
 
     def colours(self, values: Array) -> Array:
         """Red, green, blue and opacity for each value."""

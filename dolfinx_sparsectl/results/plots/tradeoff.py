@@ -4,17 +4,18 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
 from ..summary import Summary
+from .picture import axes_in_figure
 from .style import ACCENT, BODY, INK, tidy
 
 
-def draw_tradeoff(results: Sequence[Summary]) -> Figure:
+def draw_tradeoff(results: Sequence[Summary], ax: Axes | None) -> Figure:
     """Against coverage, the objective and its bound if there is one, or else the tracking error."""
-    figure = Figure(figsize=(6.4, 4.0), layout="constrained")
-    axes = figure.add_subplot()
+    axes, figure = axes_in_figure(ax, (6.4, 4.0))
     bounded = all(result.lower_bound is not None for result in results)
     points = np.array([(r.coverage, r.objective if bounded else r.tracking_error) for r in results])
     style: dict[str, Any] = {"label": "the layout found"} if bounded else {}

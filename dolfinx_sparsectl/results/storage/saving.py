@@ -1,7 +1,7 @@
 """Collecting a law on rank 0, in a numbering that no partition shows in, and writing it."""
 
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from pathlib import Path
@@ -23,7 +23,7 @@ from .folder import Writer, write_folder
 from .hardware import encode_dials
 from .npy import write_array
 from .numbers import tables
-from .vtu import write_vtu
+from .vtu import Grid, make_grid, write_vtu
 
 
 class Collector:
@@ -124,6 +124,23 @@ class Collector:
         entry = {"probability": float(feedback.probability), "modes": modes, "sources": sources}
         return entry | ({"dials": encode_dials(feedback.dials)} if feedback.dials else {})
 
+    def grid(
+        self, nodes: Nodes, fields: Mapping[str, fem.Function], is_complex: bool
+    ) -> Callable[[], Grid]:
+        """Collect fields at the control nodes. On rank 0, the function returned makes a grid."""
+        values: dict[str, Rows] = {}
+        for name, field in fields.items():
+            own = nodes if field.ufl_shape else nodes.scalar
+            rows = self.by_node(nodes, field.x.array[own.rows].reshape(-1, own.block_size))
+            if is_complex and name == "mean":
+                values |= {"mean_real": rows.real, "mean_imag": rows.imag}
+            else:
+                values[name] = rows.real
+        geometry = self._mesh.ufl_domain().ufl_coordinate_element().basix_element
+        names = ("points", "cells", f"nodes_{self.node_set(nodes)}_table")
+        points, cells, table = (self.arrays[name] for name in names)
+        return partial(make_grid, geometry, points, cells, table, values)
+
     def describe_sets(self) -> list[dict[str, Any]]:
         """The element of each set of nodes."""
         return [
@@ -167,19 +184,13 @@ def save_law(
     }
     is_complex = np.iscomplexobj(feedbacks[0].controls)
     law |= {"complex": True} if is_complex else {}
-    values: dict[str, Rows] = {}
-    for name, field in fields.items():
-        own = nodes if field.ufl_shape else nodes.scalar
-        rows = collector.by_node(nodes, field.x.array[own.rows].reshape(-1, own.block_size))
-        parted = is_complex and name == "mean"
-        values |= {"mean_real": rows.real, "mean_imag": rows.imag} if parted else {name: rows.real}
+    grid = collector.grid(nodes, fields, is_complex)
 
     def write() -> None:
-        grid = (geometry, arrays["points"], arrays["cells"], arrays["nodes_0_table"])
         files: dict[str, Writer] = {
             schema.SUMMARY: partial(_write_bytes, schema.to_json(summary)),
             **{n: partial(_write_bytes, t) for n, t in tables(numbers, mesh.geometry.dim).items()},
-            schema.FIELDS: partial(write_vtu, *grid, values),
+            schema.FIELDS: partial(write_vtu, grid()),
             schema.LAW: partial(_write_bytes, schema.to_json(law)),
         }
         files |= {f"{name}.npy": partial(write_array, array) for name, array in arrays.items()}

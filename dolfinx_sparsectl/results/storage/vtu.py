@@ -1,7 +1,8 @@
-"""The fields as a VTK unstructured grid, for ParaView."""
+"""The fields as a VTK unstructured grid, for ParaView and PyVista."""
 
 import base64
 from collections.abc import Mapping
+from dataclasses import dataclass
 from typing import Any, BinaryIO
 
 import basix
@@ -30,30 +31,56 @@ _CURVED = {
 _TYPES = {"f8": "Float64", "i8": "Int64", "u1": "UInt8"}
 
 
-def write_vtu(
-    geometry: Any,
-    points: Array,
-    cells: Indices,
-    table: Indices,
-    fields: Mapping[str, Array],
-    file: BinaryIO,
-) -> None:
-    """Write fields of degree 0 as cell data, and those of degree 1 as point data.
+@dataclass(frozen=True)
+class Grid:
+    """Fields on cells of one kind.
+
+    Attributes:
+        kind: VTK's number for it.
+        points: With three coordinates.
+        cells: Their points, in VTK's order.
+        fields: A row of components for each cell if `cellwise`, and otherwise for each point.
+    """
+
+    kind: int
+    points: Array
+    cells: Indices
+    fields: dict[str, Array]
+    cellwise: bool
+
+
+def make_grid(
+    geometry: Any, points: Array, cells: Indices, table: Indices, fields: Mapping[str, Array]
+) -> Grid:
+    """Take fields of degree 0 as cell data, and those of degree 1 as point data.
 
     Args:
         geometry: The Basix element of the mesh.
         points: The nodes of the mesh.
         cells: Its cells.
         table: For each cell, the rows of its control nodes, or -1 where the fields are zero.
-        fields: One row of components for each control node. The names must need no escaping.
-        file: Where to write.
+        fields: One row of components for each control node.
     """
     kind, columns = _cell_type(geometry)
     used, cells = np.unique(cells[:, columns], return_inverse=True)
-    cells = cells.reshape(-1, len(columns))
-    constant = table.shape[1] == 1
+    cells, cellwise = cells.reshape(-1, len(columns)), table.shape[1] == 1
     linear = basix.create_element(basix.ElementFamily.P, geometry.cell_type, 1)
     basis = linear.tabulate(0, geometry.points[columns])[0, :, :, 0].round(14)
+    values = {}
+    for name, rows in fields.items():
+        # The extra row is the zero that -1 picks. ParaView's vectors have three components.
+        by_cell = np.pad(rows, ((0, 1), (0, int(rows.shape[1] == 2))))[table]
+        if cellwise:
+            values[name] = by_cell[:, 0]
+        else:
+            values[name] = np.empty((len(used), by_cell.shape[2]))
+            values[name][cells] = basis @ by_cell
+    points = np.pad(points[used], ((0, 0), (0, 3 - points.shape[1])))
+    return Grid(kind, points, cells, values, cellwise)
+
+
+def write_vtu(grid: Grid, file: BinaryIO) -> None:
+    """The names of the fields must need no escaping."""
 
     def array(name: str, values: npt.NDArray[Any]) -> None:
         values = np.ascontiguousarray(values, dtype=values.dtype.newbyteorder("<"))
@@ -63,26 +90,19 @@ def write_vtu(
         file.write(base64.b64encode(values.nbytes.to_bytes(8, "little") + values.tobytes()))
         file.write(b"\n</DataArray>\n")
 
-    section = "CellData" if constant else "PointData"
+    section, (count, corners) = "CellData" if grid.cellwise else "PointData", grid.cells.shape
     file.write(
         '<?xml version="1.0"?>\n<VTKFile type="UnstructuredGrid" version="1.0" '
         'byte_order="LittleEndian" header_type="UInt64">\n<UnstructuredGrid>\n'
-        f'<Piece NumberOfPoints="{len(used)}" NumberOfCells="{len(cells)}">\n<Points>\n'.encode()
+        f'<Piece NumberOfPoints="{len(grid.points)}" NumberOfCells="{count}">\n<Points>\n'.encode()
     )
-    array("points", np.pad(points[used], ((0, 0), (0, 3 - points.shape[1]))))
+    array("points", grid.points)
     file.write(b"</Points>\n<Cells>\n")
-    array("connectivity", cells.ravel().astype(np.int64))
-    array("offsets", len(columns) * np.arange(1, len(cells) + 1, dtype=np.int64))
-    array("types", np.full(len(cells), kind, dtype=np.uint8))
+    array("connectivity", grid.cells.ravel().astype(np.int64))
+    array("offsets", corners * np.arange(1, count + 1, dtype=np.int64))
+    array("types", np.full(count, grid.kind, dtype=np.uint8))
     file.write(f'</Cells>\n<{section} Scalars="rms">\n'.encode())
-    for name, rows in fields.items():
-        # The extra row is the zero that -1 picks. ParaView's vectors have three components.
-        by_cell = np.pad(rows, ((0, 1), (0, int(rows.shape[1] == 2))))[table]
-        if constant:
-            values = by_cell[:, 0]
-        else:
-            values = np.empty((len(used), by_cell.shape[2]))
-            values[cells] = basis @ by_cell
+    for name, values in grid.fields.items():
         array(name, values)
     file.write(f"</{section}>\n</Piece>\n</UnstructuredGrid>\n</VTKFile>\n".encode())
 
