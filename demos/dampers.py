@@ -13,12 +13,11 @@ their best control law at every frequency.
 
 from mpi4py import MPI
 
+import drawing
 import numpy as np
 import ufl
-from common import boundary, command_line, gather, say, write
+from common import command_line, say
 from dolfinx import fem
-from matplotlib.figure import Figure
-from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
 import dolfinx_sparsectl as sc
 
@@ -99,27 +98,4 @@ for name, design in designs.items():
     error, effort, cost = weights @ [(r.tracking_error, r.effort, r.objective) for r in refits]
     rows.append(f"{name:<14}{design.coverage:9.2%}{error:16.4e}{effort:12.3e}{cost:12.4e}")
 say("\n".join([*rows, f"{'no dampers':<14}{0:9.2%}{weights @ uncontrolled:16.4e}"]))
-
-# The rest draws the picture: the layouts for the band and for its middle, and how they fare.
-figure = Figure(figsize=(11, 3.6), layout="constrained")
-chart = figure.add_subplot(1, 3, 3, xlabel="frequency (Hz)", ylabel="tracking error (mm² m³)")
-chart.semilogy(band, uncontrolled, "o--", color="0.4", label="no dampers")
-for index, name in enumerate(["the band", list(alone)[len(band) // 2]]):
-    colour = ("#c8372d", "#1f77b4")[index]
-    chart.semilogy(band, errors[name], "o-", color=colour, label=f"designed for {name}")
-    corners, support = gather(designs[name].support)
-    axes = figure.add_subplot(1, 3, index + 1, projection="3d", computed_zorder=False)
-    faces = boundary(corners)
-    normals = np.cross(faces[:, 1] - faces[:, 0], faces[:, 2] - faces[:, 0])
-    greys = abs(normals) @ (0.62, 0.76, 0.9) / np.linalg.norm(normals, axis=1)
-    axes.add_collection3d(
-        Poly3DCollection(faces, color=greys.clip(0, 1)[:, None] * np.ones(3), lw=0.3)
-    )
-    axes.scatter(*np.unique(corners[support > 0], axis=0).T, color=colour, s=12, depthshade=False)
-    axes.auto_scale_xyz(*corners.reshape(-1, 3).T)
-    axes.set_box_aspect(np.ptp(corners, axis=(0, 1)), zoom=1.2)
-    axes.set_title(f"designed for {name}")
-    axes.set_axis_off()
-chart.set_xticks(band)
-chart.legend()
-write(figure, args.output / "dampers.png")
+drawing.dampers(args.output / "dampers.png", band, uncontrolled, designs, errors)

@@ -17,9 +17,10 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from common import Array, command_line, say, write
+from common import Array, command_line, say
 from dolfinx import fem
 from dolfinx import mesh as dmesh
+from drawing import write
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 

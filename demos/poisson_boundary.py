@@ -8,11 +8,11 @@ has a use for actuators along the left edge.
 
 from mpi4py import MPI
 
+import drawing
 import numpy as np
 import ufl
-from common import Array, command_line, draw, gather, outline, say, write
+from common import Array, command_line, say
 from dolfinx import fem
-from matplotlib.figure import Figure
 
 import dolfinx_sparsectl as sc
 
@@ -55,25 +55,5 @@ gain = 1 - result.objective / deterministic.objective
 say(f"Responding to m lowers the objective by {gain:.1%}.")
 args.output.mkdir(parents=True, exist_ok=True)
 result.save(args.output / "poisson_boundary")
-
-# The rest draws the picture.
-figure = Figure(figsize=(9.4, 6), layout="constrained")
-top, bottom = figure.subplots(2, 3)
 draws = [flux.sample(seed) for seed in range(1, 19)]
-for index, (corners, values) in enumerate(map(gather, draws)):
-    on_edge = np.isclose(corners[..., 0], 0)
-    heights, first = np.unique(corners[on_edge][:, 1], return_index=True)
-    style = {"label": f"$m_{index + 1}$", "zorder": 3} if index < 3 else {"color": "0.85"}
-    top[0].plot(heights, values[on_edge][first], linewidth=1.2, **style)
-top[0].set(title="flux along the left edge", xlim=(0, 1), ylim=(-3.5, 3.5), box_aspect=1)
-top[0].legend(ncols=3, loc="lower center", columnspacing=1, handlelength=1, frameon=False)
-
-fields = {"rms of the control": result.rms, "deterministic control": deterministic.mean}
-fields |= {f"control for $m_{i + 1}$": result.control(m) for i, m in enumerate(draws[:3])}
-pictures = {title: gather(field) for title, field in fields.items()}
-limit = max(abs(values).max() for _, values in pictures.values())
-for axes, (title, picture) in zip([*top[1:], *bottom], pictures.items(), strict=True):
-    colours = draw(axes, picture, title, limit)
-    outline(axes, gather((deterministic if axes is top[2] else result).support))
-figure.colorbar(colours, ax=[*top, *bottom], shrink=0.6)
-write(figure, args.output / "poisson_boundary.png")
+drawing.poisson_boundary(args.output / "poisson_boundary.png", result, deterministic, draws)

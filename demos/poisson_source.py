@@ -8,11 +8,11 @@ needs more room than in poisson_boundary.py.
 
 from mpi4py import MPI
 
+import drawing
 import numpy as np
 import ufl
-from common import Array, command_line, draw, gather, outline, say, write
+from common import Array, command_line, say
 from dolfinx import fem
-from matplotlib.figure import Figure
 
 import dolfinx_sparsectl as sc
 
@@ -48,13 +48,4 @@ result = sc.solve(problem, beta=args.beta)
 say(result, result.devices)
 args.output.mkdir(parents=True, exist_ok=True)
 result.save(args.output / "poisson_source")
-
-# The rest draws the picture.
-m = source.sample(args.seed)
-fields = {"a draw $m$": m, "control for $m$": result.control(m), "rms of the control": result.rms}
-figure = Figure(figsize=(10, 2.9), layout="constrained")
-for axes, (title, field) in zip(figure.subplots(1, 3), fields.items(), strict=True):
-    figure.colorbar(draw(axes, gather(field), title))
-    if field is not m:
-        outline(axes, gather(result.support))
-write(figure, args.output / "poisson_source.png")
+drawing.poisson_source(args.output / "poisson_source.png", result, source.sample(args.seed))

@@ -13,7 +13,9 @@ from problems import DETERMINISTIC, REFERENCES
 import dolfinx_sparsectl as sc
 
 ROOT = Path(__file__).resolve().parents[1]
-SCRIPTS = sorted({path.stem for path in (ROOT / "demos").glob("*.py")} - {"common"})
+SCRIPTS = sorted(
+    {path.stem for path in (ROOT / "demos").glob("*.py")} - {"by_hand", "common", "drawing"}
+)
 # The error of square_coarse.msh, whose cells are about those of 20 × 20 squares.
 COARSE = 0.06
 
@@ -81,17 +83,39 @@ def test_poisson_source(demo, folder):
     assert is_colourful(folder / "output/poisson_source.png")
 
 
-def test_office_beats_evenly_spread_heaters_of_the_same_area(demo, folder):
-    text = demo("office", "--alpha 1e-2 --coverage 0.3", "office")
+def test_office_beats_evenly_spread_heaters_of_the_same_area(demo, comm, folder):
+    text = demo("office", "--alpha 1e-2 --coverage 0.3 --heaters 4 --thermometers 2", "office")
     free_floor = 6 * 5 - 1.2 * 1 - 2 * 1.6 * 0.8 - 2.2 * 0.9
     area, _, _, cost = rows(text, "placed")[0]
     assert 0.99 * 0.3 * free_floor <= area <= 0.3 * free_floor + 1e-3
-    assert rows(text, "lower bound")[0][0] <= cost
+    assert rows(text, "lower bound")[1][0] <= cost <= rows(text, "solve, refitted")[0][3]
     for rival in ("grid of 4 × 3", "grid of 7 × 6", "strip at the façade"):
         their_area, _, _, their_cost = rows(text, rival)[0]
         assert area <= their_area <= 1.03 * area
         assert cost < their_cost
+    law = sc.load(folder / "output/office_hardware", comm)
+    assert (len(law.devices), len(law.sensors)) == (4, 2)
+    assert law.dials(readings=[-50, -50]).max() == 500
     assert is_colourful(folder / "output/office.png")
+    assert is_colourful(folder / "output/office_area.png")
+
+
+def test_stokes_is_steadied_and_conserves_mass(demo, folder):
+    text = demo("stokes", "--size 10")
+    objective, uncontrolled = rows(text, "objective")[0]
+    assert objective < uncontrolled / 10
+    assert rows(text, "outflow")[0][0] == pytest.approx(2 / 3, abs=1e-5)
+    assert is_colourful(folder / "output/stokes.png")
+
+
+def test_the_room_gets_quiet(demo, comm, folder):
+    text = demo("room", "--size 4 --frequency 60 --loudspeakers 2 --microphones 3")
+    assert rows(text, "quieter by")[0][0] > 10
+    law = sc.load(folder / "output/room", comm)
+    points = np.vstack([law.sensors, [device.centre for device in law.devices]])
+    assert len(points) == 5
+    assert np.all(np.any(abs(points - (3.25, 2.5)) > (0.75, 0.5), axis=1))
+    assert is_colourful(folder / "output/room.png")
 
 
 def test_dampers_for_the_band_beat_those_for_its_middle(demo, comm, folder):

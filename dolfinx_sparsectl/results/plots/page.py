@@ -1,6 +1,7 @@
 """Arranging the panels of a layout in a figure."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -73,14 +74,17 @@ def draw_layout(scene: Scene) -> Figure:
     tallest = 2.4 if scene.dim == 1 else 4.0
 
     def add(panels: Sequence[Panel], most: int, height: float, *, shared: bool) -> None:
-        """Rows of even length, with one scale for all or one for each."""
+        """Rows of even length, with one scale for all of a kind or one for each."""
         step = -(-len(panels) // -(-len(panels) // most)) if panels else 1
         for start in range(0, len(panels), step):
             some = panels[start : start + step]
-            bars = [scene.dim > 1 and (not shared or p is some[-1]) for p in some]
+            ends = [a.kind != b.kind or not shared for a, b in pairwise(some)] + [True]
+            bars = [scene.dim > 1 and end for end in ends]
             row = page.row([aspect] * len(some), bars, height)
             for axes, panel, bar in zip(row, some, bars, strict=True):
-                scale = common_scale(panels if shared else [panel])
+                scale = common_scale(
+                    [p for p in panels if p.kind == panel.kind] if shared else [panel]
+                )
                 draw_panel(axes, scene, panel, scale)
                 if bar and scale.peak:
                     page.colour_bar(axes, scale)
@@ -97,9 +101,9 @@ def draw_layout(scene: Scene) -> Figure:
             mark(axes, scene, np.eye(3)[list(order)], anchors)
     add(scene.errors, pair, tallest, shared=True)
     most = 1 if aspect > 5 else 2 if aspect > 2.5 else 4 if aspect < 1.3 else 3
-    for phases in (False, True):
-        alike = [panel for panel in scene.controls if (panel.kind == "phase") == phases]
-        add(alike, most, 0.8 * tallest, shared=True)
+    # The modulus and the phases of a control stay side by side.
+    most = min(most, len(scene.means)) if len(scene.means) > 1 else most
+    add(scene.controls, most, 0.8 * tallest, shared=True)
     figure = page.finish(_headline(scene.summary))
     _explain_marks(figure, scene)
     return figure
