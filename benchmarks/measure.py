@@ -1,4 +1,4 @@
-"""One measurement in a process of its own: `measure.py NAME N [DIM]` prints it as JSON."""
+"""One measurement in a process of its own: `measure.py NAME N DIM [ALPHA]` prints it as JSON."""
 
 import importlib
 import json
@@ -66,6 +66,41 @@ def path(given: problems.Forms) -> Figures:
     return {"seconds": seconds, "gap": max(certified(result).gap for result in results)}
 
 
+def scenarios(given: problems.Forms) -> Figures:
+    """The default solver for eight scenarios."""
+
+    def task() -> sc.Result:
+        return sc.solve(sc.reduce(problems.band(given), modes=problems.MODES), beta=problems.BETA)
+
+    return {"seconds": timed(lambda: certified(task()))[0]}
+
+
+def area(given: problems.Forms) -> Figures:
+    """The best layout of a tenth of the area."""
+    seconds, result = timed(lambda: certified(sc.place(problems.reduce(given), coverage=0.1)))
+    return {"seconds": seconds, "gap": result.layout_gap}
+
+
+def hardware(given: problems.Forms) -> Figures:
+    """Ten devices and ten sensors, and then their dials for one set of readings."""
+    wanted = {"actuators": sc.Actuators(10, radius=0.05), "sensors": sc.Sensors(10, noise=1e-3)}
+    seconds, design = timed(lambda: sc.place(problems.reduce(given), **wanted))
+    readings = np.random.default_rng(0).normal(0, 0.1, (100, 10))
+    dials, _ = timed(lambda: [design.dials(readings=row) for row in readings])
+    return {"seconds": seconds, "dials": dials / len(readings)}
+
+
+def office_solve(given: problems.Office, alpha: float) -> Figures:
+    """The default solver. β falls with α, as 1e-2 and 1e-5 for 1e-4 and 1e-6."""
+    beta = 1e-2 * (alpha / 1e-4) ** 1.5
+    return {"seconds": timed(lambda: certified(sc.solve(given.problem(alpha), beta=beta)))[0]}
+
+
+def office_area(given: problems.Office, alpha: float) -> Figures:
+    """The best layout of a tenth of the floor."""
+    return {"seconds": timed(lambda: certified(sc.place(given.problem(alpha), coverage=0.1)))[0]}
+
+
 def online(given: problems.Forms) -> Figures:
     """One control from the law, and one from true PDE solves."""
     problem = problems.problem(given)
@@ -117,18 +152,23 @@ def profile(given: problems.Forms) -> Figures:
 
 
 RIVALS = {task.__name__: rival(task) for task in (rivals.paper, rivals.proximal, rivals.conic)}
-MEASURES = {task.__name__: task for task in (ours, path, online, mumps, profile)} | RIVALS
+OFFICE = {task.__name__: task for task in (office_solve, office_area)}
+OURS = (ours, path, scenarios, area, hardware, online, mumps, profile)
+MEASURES = {task.__name__: task for task in OURS} | RIVALS
 
 
-def main(name: str, size: str, dim: str = "2") -> None:
+def main(name: str, size: str, dim: str = "2", alpha: str = "1e-4") -> None:
     """Warm the form cache and the imports on a small mesh, and then measure."""
     if name == "conic":
         importlib.import_module("cvxpy")
-    warm_up = rivals.Discrete if name in RIVALS else ours
-    warm_up(problems.forms(18, int(dim)))
+    if name in OFFICE:
+        OFFICE[name](problems.Office("office_coarse"), 1e-2)
+    else:
+        warm_up = rivals.Discrete if name in RIVALS else ours if name == "profile" else None
+        (warm_up or MEASURES[name])(problems.forms(24 if dim == "2" else 12, int(dim)))
     idle = peak_gib()
-    given = problems.forms(int(size), int(dim))
-    figures = MEASURES[name](given)
+    given = problems.Office() if name in OFFICE else problems.forms(int(size), int(dim))
+    figures = OFFICE[name](given, float(alpha)) if name in OFFICE else MEASURES[name](given)
     figures |= {"idle": idle, "gib": peak_gib(), "size": given.space.dofmap.index_map.size_global}
     if COMM.rank == 0:
         print(json.dumps(figures))

@@ -1,6 +1,7 @@
 """The problems that the benchmarks solve, as far as mesh and forms: where the clock starts."""
 
 from dataclasses import dataclass
+from pathlib import Path
 
 from mpi4py import MPI
 
@@ -12,6 +13,7 @@ from dolfinx import mesh as dmesh
 import dolfinx_sparsectl as sc
 
 ALPHA, BETA, GAMMA, MODES = 5e-5, 5e-4, 4.0, 16
+MESHES = Path(__file__).resolve().parents[1] / "meshes"
 
 
 @dataclass(frozen=True)
@@ -47,17 +49,29 @@ def forms(n: int, dim: int = 2) -> Forms:
     )
 
 
-def problem(given: Forms) -> sc.ControlProblem:
-    """Add the uncertainty and the cost."""
+def flux(given: Forms) -> sc.EllipticField:
+    """The uncertain load."""
     mesh, dim = given.space.mesh, given.space.mesh.topology.dim
-    flux = sc.EllipticField(
+    return sc.EllipticField(
         mesh,
         given.side,
         gamma=GAMMA if dim == 2 else 100 * GAMMA,
         power=dim - 1,
         zero_on=lambda x: on_walls(x, dim),
     )
-    return sc.ControlProblem(given.a, bcs=[given.bc], uncertainty=[flux], alpha=ALPHA)
+
+
+def problem(given: Forms) -> sc.ControlProblem:
+    """Add the uncertainty and the cost."""
+    return sc.ControlProblem(given.a, bcs=[given.bc], uncertainty=[flux(given)], alpha=ALPHA)
+
+
+def band(given: Forms) -> sc.Scenarios:
+    """Eight wave numbers round that of Problem 3."""
+    y, v = ufl.TrialFunction(given.space), ufl.TestFunction(given.space)
+    shared = {"bcs": [given.bc], "uncertainty": [flux(given)], "alpha": ALPHA}
+    shifts = (fem.Constant(given.space.mesh, shift) for shift in np.linspace(-7, 7, 8))
+    return sc.Scenarios(sc.ControlProblem(given.a + s * y * v * ufl.dx, **shared) for s in shifts)
 
 
 def reduce(given: Forms) -> sc.ReducedModel:
@@ -68,3 +82,30 @@ def reduce(given: Forms) -> sc.ReducedModel:
 def solve(given: Forms) -> sc.Result:
     """Go from forms to a certified result."""
     return sc.solve(reduce(given), beta=BETA)
+
+
+class Office:
+    """The problem of `demos/office.py`."""
+
+    def __init__(self, mesh: str = "office") -> None:
+        self.domain = sc.read_mesh(MESHES / f"{mesh}.msh", MPI.COMM_WORLD)
+        self.space = fem.functionspace(self.domain.mesh, ("Lagrange", 1))
+        self.y, self.v = ufl.TrialFunction(self.space), ufl.TestFunction(self.space)
+        self.a = ufl.inner(ufl.grad(self.y), ufl.grad(self.v)) * ufl.dx
+        walls = fem.locate_dofs_topological(self.space, 1, self.domain.facets("walls"))
+        self.bc = fem.dirichletbc(18.0, walls, self.space)
+
+    def problem(self, alpha: float = 1e-4) -> sc.ControlProblem:
+        """Add the uncertainty and the cost."""
+        domain = self.domain
+        windows = domain.ds("windows")
+        draught = sc.MaternField(domain.mesh, windows, mean=-3, std=2, correlation_length=0.5)
+        return sc.ControlProblem(
+            self.a,
+            bcs=[self.bc],
+            target=21.0,
+            uncertainty=[draught],
+            control=domain.dx("floor"),
+            control_element=("DG", 0),
+            alpha=alpha,
+        )

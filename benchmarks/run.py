@@ -22,13 +22,15 @@ FLOOR_COLUMNS = 4 * 17
 
 @dataclass(frozen=True)
 class Job:
-    """A measurement of `measure.py`, on n cells along each axis."""
+    """A measurement of `measure.py`, on n cells along each axis, or on the office with `alpha`."""
 
     name: str
     n: int
     dim: int = 2
     ranks: int = 1
     copies: int = 1
+    alpha: float = 1e-4
+    options: str = ""
 
     def run(self) -> Figures:
         """Start all copies at once, and give the figures of the slowest."""
@@ -39,7 +41,7 @@ class Job:
     def _run_once(self) -> Figures:
         """Measure in a fresh process, with one thread for each rank."""
         script = Path(__file__).with_name("measure.py")
-        command = [sys.executable, str(script), self.name, str(self.n), str(self.dim)]
+        command = [sys.executable, *map(str, (script, self.name, self.n, self.dim, self.alpha))]
         if self.ranks > 1:
             command[:0] = [
                 *shlex.split(os.environ.get("MPIEXEC", "mpiexec")),
@@ -47,6 +49,7 @@ class Job:
                 str(self.ranks),
             ]
         one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+        one_thread["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} {self.options}"
         output = subprocess.run(command, env=one_thread, stdout=subprocess.PIPE, check=True).stdout
         return json.loads(output.splitlines()[-1])
 
@@ -101,6 +104,60 @@ def ranks(repeats: int) -> Iterator[str]:
     yield line("2 ranks against 1, 512×512", detail, one.all() / two.all(), "≥ 1.5×")
 
 
+def scenarios(repeats: int) -> Iterator[str]:
+    """Strong scaling with a factor for each of eight scenarios."""
+    one, two = side_by_side(repeats, Job("scenarios", 160), Job("scenarios", 160, ranks=2))
+    label = "2 ranks against 1, 8 scenarios at 160×160"
+    yield line(label, f"{two} against {one}", one.all() / two.all(), "≥ 1.7×")
+
+
+def multigrid(repeats: int) -> Iterator[str]:
+    """GAMG against MUMPS in 3D. The large mesh takes minutes, so it runs once."""
+    for n, rounds, target in ((40, repeats, "≤ 2×"), (80, 1, "≤ 1×")):
+        jobs = Job("ours", n, 3), Job("ours", n, 3, options="-sparsectl_pc_type gamg")
+        direct, gamg = side_by_side(rounds, *jobs)
+        label = f"`gamg` against MUMPS, Poisson on {n}³ cubes"
+        yield line(label, f"{gamg} against {direct}", gamg.all() / direct.all(), target)
+
+
+def small_alpha(repeats: int) -> Iterator[str]:
+    """The office at α = 1e-6 against 1e-4."""
+    for name, call in (("office_solve", "solve"), ("office_area", "place")):
+        usual, small = side_by_side(repeats, Job(name, 0), Job(name, 0, alpha=1e-6))
+        label = f"`{call}` on the office, α = 1e-6 against 1e-4"
+        yield line(label, f"{small} against {usual}", small.all() / usual.all(), "≤ 5×")
+
+
+def beside_solve(label: str, solved: Runs, placed: Runs, target: str) -> Iterator[str]:
+    """The time and the peak memory of `place` over those of `solve`."""
+    yield line(f"{label}: time", f"{placed} against {solved}", placed.all() / solved.all(), target)
+    ours, theirs = placed.all("gib"), solved.all("gib")
+    detail = f"{np.median(ours):.2f} against {np.median(theirs):.2f} GiB"
+    yield line(f"{label}: memory", detail, ours / theirs, "≤ 2×")
+
+
+def area(repeats: int) -> Iterator[str]:
+    """`place` with a coverage against `solve` with a β, and on ten times the unknowns."""
+    office = side_by_side(repeats, Job("office_solve", 0), Job("office_area", 0))
+    yield from beside_solve("an area against `solve`, office", *office, "≤ 4×")
+    square = side_by_side(repeats, Job("ours", 256), Job("area", 256))
+    yield from beside_solve("an area against `solve`, 256×256", *square, "≤ 4×")
+    small, large = side_by_side(repeats, Job("area", 315), Job("area", 999))
+    label = f"an area, {small[0]['size']:,} to {large[0]['size']:,} unknowns: time"
+    yield line(label, f"{small} to {large}", large.all() / small.all(), "≤ 14×")
+
+
+def hardware(repeats: int) -> Iterator[str]:
+    """Ten devices and ten sensors against `solve`, and their dials against one PDE solve."""
+    jobs = Job("ours", 256), Job("hardware", 256), Job("mumps", 256)
+    solved, placed, bare = side_by_side(repeats, *jobs)
+    label = "10 devices and 10 sensors against `solve`, 256×256"
+    yield from beside_solve(label, solved, placed, "≤ 8×")
+    dials, once = placed.all("dials"), bare.all("factorise") + bare.all("column")
+    detail = f"{1e3 * np.median(dials):.2g} ms against {1e3 * np.median(once):.0f} ms"
+    yield line("`dials` against a factorisation and one solve", detail, once / dials, "≥ 100×")
+
+
 def scale(repeats: int) -> Iterator[str]:
     """Ten times the unknowns."""
     small, large = side_by_side(repeats, Job("ours", 315), Job("ours", 999))
@@ -110,7 +167,7 @@ def scale(repeats: int) -> Iterator[str]:
     detail = f"{np.median(low):.2f} to {np.median(high):.2f} GiB above an idle process"
     yield line(f"{label}: memory", detail, high / low, "≤ 12×")
     label = f"{large[0]['size']:,} unknowns: peak memory"
-    yield line(label, "the whole process", large.all("gib"), "≤ 6 GiB")
+    yield line(label, "the whole process", large.all("gib"), "≤ 3 GiB")
 
 
 def cube(_: int) -> Iterator[str]:
@@ -155,11 +212,24 @@ def floor(repeats: int) -> Iterator[str]:
     )
 
 
+OTHERS = (
+    ranks,
+    scenarios,
+    scale,
+    cube,
+    multigrid,
+    small_alpha,
+    area,
+    hardware,
+    path,
+    online,
+    floor,
+)
 BENCHMARKS = {
-    "paper": against("against the paper's algorithm in SciPy", "paper", 256, "≥ 15×"),
+    "paper": against("against the paper's algorithm in SciPy", "paper", 256, "≥ 22×"),
     "proximal": against("against accelerated proximal gradient", "proximal", 128, "≥ 20×"),
     "conic": against("against CVXPY with Clarabel", "conic", 32, "≥ 300×"),
-    **{task.__name__: task for task in (ranks, scale, cube, path, online, floor)},
+    **{task.__name__: task for task in OTHERS},
 }
 
 if __name__ == "__main__":

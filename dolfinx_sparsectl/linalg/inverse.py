@@ -1,5 +1,6 @@
 """The inverse of a sparse matrix: one factorisation, reused for blocks and their transposes."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 from weakref import WeakSet
@@ -11,6 +12,14 @@ from ..runtime.communicators import require_communicators
 from ..runtime.errors import SingularOperatorError, SolverError
 from ..runtime.parallel import Array, Indices, collective, largest, sum_arrays, total
 from .equilibration import by_field, equilibrate
+from .iterative import (
+    RESIDUAL,
+    RecentSolutions,
+    add_rigid_motions,
+    column_norms,
+    multigrid_defaults,
+    wanted_residual,
+)
 from .ksp import KrylovSolver
 from .replication import bytes_of_copies, on_whole_columns, replicate, replication_pays
 from .scalars import Scalars, for_petsc, from_petsc
@@ -24,8 +33,8 @@ _BLOCK = 32
 _SINGULAR = 1e13
 # One step from a random vector cannot mistake that for less than this.
 _HARMLESS = 1e7
-# What the certificate needs of a solve, as a relative residual or else as a backward error.
-_RESIDUAL, _BACKWARD_ERROR = 1e-10, 1e-14
+# A solve is accurate also if its backward error is this small.
+_BACKWARD_ERROR = 1e-14
 _MOST_REFINEMENTS = 40
 # Scales that differ by less are not worth a pass over every block.
 _LIKE_UNITS = 100
@@ -47,19 +56,27 @@ class Inverse:
         options: For its KSP, and `replicate_factor` to force or forbid a factor on every rank.
         dimension: Of the mesh behind the matrix. It decides the ordering and predicts the fill.
         fields: The field of each row, counted from zero, for `fieldsplit` and for the units.
+        points: If the unknowns are displacements of nodes, gives their coordinates for multigrid.
 
     Raises:
         SingularOperatorError: With the evidence, for the caller to put into a sentence.
     """
 
     def __init__(
-        self, matrix: SparseMatrix, options: Options, dimension: int, fields: Indices | None = None
+        self,
+        matrix: SparseMatrix,
+        options: Options,
+        dimension: int,
+        fields: Indices | None = None,
+        points: Callable[[], Array] | None = None,
     ) -> None:
         self.matrix, self.comm, self._prefix = matrix, matrix.comm, options.prefix
         self._fields = np.zeros(matrix.mat.local_size[0], dtype=int) if fields is None else fields
         with options.active() as database:
             self._kind = database.getString("pc_type", "lu")
-        self.direct = self._kind in ("lu", "cholesky")
+            self.direct = self._kind in ("lu", "cholesky")
+            # A tolerance of the user's holds for every solve.
+            self._thrifty = not self.direct and not database.hasName("ksp_rtol")
         probe = np.random.default_rng(self.comm.rank).uniform(0.5, 1.5, (len(self._fields), 1))
         self._balance(probe)
         needed = bytes_of_copies(matrix, dimension, self.symmetric) if self.direct else 0.0
@@ -67,6 +84,13 @@ class Inverse:
             pays = self.direct and replication_pays(self.comm, needed)
             self.replicated = self.comm.size > 1 and database.getBool("replicate_factor", pays)
         defaults = self._defaults(dimension)
+        if self._kind == "gamg" and self.symmetric and not matrix.is_complex:
+            defaults |= multigrid_defaults(matrix, self._row_norms, options)
+        if self._kind == "gamg" and points is not None:
+            add_rigid_motions(
+                [matrix.mat, *([] if self.symmetric else [matrix.transposed])], points()
+            )
+        self._recent = RecentSolutions(self.comm)
         require_communicators(self.comm, "another factorisation")
         self._set_up(replicate(matrix, needed) if self.replicated else matrix, options, defaults)
         self._refine = not self.direct
@@ -103,7 +127,7 @@ class Inverse:
             return {
                 "ksp_type": kind,
                 "ksp_norm_type": "unpreconditioned",
-                "ksp_rtol": _RESIDUAL / 2,
+                "ksp_rtol": RESIDUAL / 2,
                 "ksp_atol": 0,
                 "ksp_max_it": 2000,
             }
@@ -150,7 +174,7 @@ class Inverse:
         self._refine |= not self._accurate(loads, solution, loads - self.matrix.apply(solution))
 
     def _accurate(self, loads: Array, solution: Array, residual: Array) -> bool:
-        parts = (residual, _RESIDUAL * loads, _BACKWARD_ERROR * self._row_norms * solution)
+        parts = (residual, wanted_residual() * loads, _BACKWARD_ERROR * self._row_norms * solution)
         squares = sum_arrays(self.comm, [np.linalg.norm(part, axis=0) ** 2 for part in parts])
         return bool(np.all(squares[0] <= squares[1] + squares[2]))
 
@@ -182,22 +206,39 @@ class Inverse:
 
     def _solve_refined(self, block: Scalars, transpose: bool) -> Scalars:
         """Correct by the true residual, so that no tolerance of the user's spoils the gap."""
-        solution = self._solve_once(block, transpose)
         if not self._refine:
-            return solution
+            return self._solve_once(block, transpose)
         multiply = self.matrix.apply_transpose if transpose else self.matrix.apply
-        for _ in range(_MOST_REFINEMENTS):
+        goals = wanted_residual() / 2 * column_norms(self.comm, block)
+        solution = self._recent.start(block, multiply)
+        for _ in range(1 + _MOST_REFINEMENTS):
             residual = block - multiply(solution)
             if self._accurate(block, solution, residual):
+                if self._thrifty:
+                    self._recent.keep(solution)
                 return solution
-            solution += self._solve_once(residual, transpose)
+            solution = solution + self._reduce(residual, goals, transpose)
         raise SolverError(
             f"The linear solver '{self._prefix}' did not converge to the relative "
-            f"residual of {_RESIDUAL:g} that the certificate needs. Check its PETSc options."
+            f"residual of {RESIDUAL:g} that the certificate needs. Check its PETSc options."
         )
 
-    def _solve_once(self, block: Scalars, transpose: bool) -> Scalars:
-        solve = partial(self._solver.solve, transpose=transpose)
+    def _reduce(self, residual: Scalars, goals: Array, transpose: bool) -> Scalars:
+        """Solve each column until its residual has the length of its goal."""
+        if not self._thrifty:
+            return self._solve_once(residual, transpose)
+        norms = column_norms(self.comm, residual)
+        shares = np.nan_to_num(np.divide(goals, norms, out=np.ones(len(norms)), where=norms != 0))
+        # Columns with like needs stay one block.
+        shares = 4 ** np.floor(np.log(shares.clip(1e-30, 1)) / np.log(4))
+        step = np.zeros(residual.shape, complex if self._is_complex(residual) else float, "F")
+        for share in np.unique(shares[shares != 1]):
+            columns = np.flatnonzero(shares == share)
+            step[:, columns] = self._solve_once(residual[:, columns], transpose, share)
+        return step
+
+    def _solve_once(self, block: Scalars, transpose: bool, rtol: float = 0.0) -> Scalars:
+        solve = partial(self._solver.solve, transpose=transpose, rtol=rtol)
         loads = for_petsc(block)
         solution = on_whole_columns(self.matrix, solve, loads) if self.replicated else solve(loads)
         return from_petsc(solution, self._is_complex(block))

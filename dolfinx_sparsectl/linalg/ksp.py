@@ -67,10 +67,12 @@ class KrylovSolver:
         if not symmetric and not _is_plain_mumps(self.ksp):
             # Few preconditioners can be applied transposed.
             self._adjoint = _set_up(matrix.transposed, options, defaults, fields)
+        self._rtol = self.ksp.getTolerances()[0]
 
-    def solve(self, block: Array, transpose: bool) -> Array:
-        """Solve for all columns at once."""
+    def solve(self, block: Array, transpose: bool, rtol: float = 0.0) -> Array:
+        """Solve for all columns at once, to the looser of `rtol` and that of the options."""
         ksp = self._adjoint if transpose else self.ksp
+        ksp.setTolerances(rtol=max(rtol, self._rtol))
         solution = (_solve_transposed if transpose and ksp is self.ksp else _solve)(ksp, block)
         check_converged(ksp, self._comm)
         return solution

@@ -20,6 +20,6 @@ class SuperLU:
         except RuntimeError as error:
             raise SingularOperatorError("its factorisation met a zero pivot") from error
 
-    def solve(self, block: Array, transpose: bool) -> Array:
+    def solve(self, block: Array, transpose: bool, rtol: float = 0.0) -> Array:
         """Solve for all columns at once."""
         return np.asfortranarray(self._factor.solve(block, "T" if transpose else "N"))

@@ -17,6 +17,11 @@ def row_dots(left: Array, right: Array) -> Array:
     return np.einsum("ij,ij->i", left, right)
 
 
+def _less(block: Array, scratch: Array) -> Array:
+    """The difference, in the memory of `scratch`."""
+    return np.subtract(block, scratch, out=scratch)
+
+
 def eigenpairs(comm: MPI.Comm, small: Array) -> tuple[Array, Array]:
     """Decompose a small symmetric matrix, largest first, with the same signs on every rank."""
     values, vectors = on_root(comm, lambda: np.linalg.eigh((small + small.T) / 2))
@@ -34,11 +39,12 @@ def whitening(comm: MPI.Comm, gram: Array, reference: Array, cutoff: float) -> A
     return scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
 
 
-def orthonormalise(comm: MPI.Comm, block: Array, basis: Array) -> Array:
-    """An orthonormal basis of what `block` adds to the orthonormal `basis`."""
+def orthonormalise(comm: MPI.Comm, block: Array, *bases: Array) -> Array:
+    """An orthonormal basis of what `block` adds to the columns of `bases`, which are such too."""
     for cutoff in (1e-14, 1e-2):  # The second round repairs the round-off of the first.
         lengths = sum_arrays(comm, row_dots(block.T, block.T))
-        block = block - basis @ inner(comm, basis, block)
+        for basis in bases:
+            block = _less(block, basis @ inner(comm, basis, block))
         block = block @ whitening(comm, inner(comm, block, block), lengths, cutoff)
     return block
 
@@ -49,7 +55,7 @@ def missing_factor(comm: MPI.Comm, factor: Array, block: Array, image: Array) ->
     This is a step of block Cholesky factorisation of `H − factor factorᵀ`, given only
     `image = H block`. An approximation from below (Nyström's) stays one.
     """
-    defect = image - factor @ inner(comm, factor, block)
+    defect = _less(image, factor @ inner(comm, factor, block))
     energies = sum_arrays(comm, row_dots(block.T, image.T))
     gram = inner(comm, block, defect)
     scale = np.divide(1, np.sqrt(abs(energies)), out=np.zeros(len(gram)), where=energies > 0)

@@ -56,15 +56,17 @@ class _Remembering:
 
     def __init__(self, operator: Operator) -> None:
         self._operator = operator
-        self._basis = self._images = np.empty((len(operator.keys), 0))
+        self._known: list[tuple[Array, Array]] = []
 
     def __call__(self, block: Array) -> Array:
         comm = self._operator.comm
-        new = orthonormalise(comm, block, self._basis)
+        new = orthonormalise(comm, block, *(basis for basis, _ in self._known))
         if new.shape[1]:
-            self._basis = np.hstack([self._basis, new])
-            self._images = np.hstack([self._images, self._operator.action(new)])
-        return self._images @ inner(comm, self._basis, block)
+            self._known.append((new, self._operator.action(new)))
+        product = np.zeros(block.shape)
+        for basis, images in self._known:
+            product += images @ inner(comm, basis, block)
+        return product
 
 
 @contextmanager
@@ -104,10 +106,11 @@ def run(eps: SLEPc.EPS, start: Array) -> None:
     vectors = [eps.getOperators()[0].createVecRight() for _ in start.T]
     for vector, column in zip(vectors, start.T, strict=True):
         vector.array[: len(column)] = column
+        vector.normalize()
     eps.setInitialSpace(vectors)
-    eps.solve()
     for vector in vectors:
-        vector.destroy()
+        vector.destroy()  # SLEPc keeps them only until it has copied them.
+    eps.solve()
     if eps.getConvergedReason() < 0:
         raise SolverError(
             f"The eigensolver '{eps.getOptionsPrefix()}' ({eps.getType()}) did not converge: "
@@ -116,24 +119,24 @@ def run(eps: SLEPc.EPS, start: Array) -> None:
         )
 
 
-def leading_vectors(operator: Operator, guess: Array, wanted: int) -> tuple[Array, Array]:
+def leading_vectors(operator: Operator, factor: Array, wanted: int) -> tuple[Array, Array]:
     """Converge the largest eigenpairs from a guess, by default roughly and with block products.
 
     Args:
-        operator: It has no fewer positive eigenvalues than `guess` has columns.
-        guess: Orthonormal columns, the best first.
+        operator: It has no fewer positive eigenvalues than `factor` has columns.
+        factor: The guess: orthogonal columns, the longest first.
         wanted: How many pairs, unless the options say otherwise.
 
     Returns:
         The eigenvectors, and the operator times them.
     """
     # SLEPc refuses a block that is wider than a fifth of the matrix.
-    widest = min(guess.shape[1], operator.size // 5)
+    widest = min(factor.shape[1], operator.size // 5)
     wanted = int(operator.option("eps_nev", str(max(1, min(wanted, widest)))))
     tol, kind = float(operator.option("eps_tol", str(_LOOSE))), operator.option("eps_type", "")
     if kind in ("", "lobpcg") and wanted <= widest:
         action = _Remembering(operator) if tol >= _TIGHT else operator.action
-        start = guess[:, : min(widest, wanted + _SPARE_COLUMNS)]
+        start = factor[:, : min(widest, wanted + _SPARE_COLUMNS)]
         try:
             vectors = _lobpcg(operator, action, start, wanted, tol)
             return vectors, action(vectors)

@@ -1,6 +1,7 @@
 """The modes and the spectrum of all scenarios: everything that does not depend on β."""
 
 from collections.abc import Iterable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property
 
@@ -8,6 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..linalg.iterative import loose_solves
 from ..linalg.noise import Keys
 from ..linalg.replication import ranks_on_node
 from ..response.maps import Response
@@ -31,6 +33,8 @@ from .spectrum import (
 # Where the search by tolerance gives up.
 _MOST_RANK = _MOST_MODES = 256
 _WORST_CONDITION = 1e13
+# The rough factor overshoots H by about the square of this, times the largest eigenvalue.
+_ROUGH_RESIDUAL = 1e-5
 # Tall arrays that exist at once, for each column of the spectrum and for each mode.
 _COPIES_PER_RANK, _COPIES_PER_MODE = 6, 12
 
@@ -104,7 +108,9 @@ class Reduction:
             return truncated_spectrum(operator, rank, solver or Lanczos())
         if solver is not None:
             return spectrum_down_to(operator, alpha / 100, most, solver)
-        return rough_spectrum(operator, alpha, most, scenario.known_factor())
+        sharp = operator.option("eps_type", "") or operator.option("eps_tol", "")
+        with nullcontext() if sharp else loose_solves(_ROUGH_RESIDUAL):
+            return rough_spectrum(operator, alpha, most, scenario.known_factor())
 
     @cached_property
     def _accurate_spectra(self) -> list[Spectrum]:

@@ -66,7 +66,7 @@ class NoiseMap:
         # Sources on facets are so cheap that a better guess is worth another round.
         cheap = 10 * self.size < comm.allreduce(self._response.rows)
         for _ in range(3 if cheap else 2):
-            parts = np.split(orthonormalise(comm, block, block[:, :0]), self._splits)
+            parts = np.split(orthonormalise(comm, block), self._splits)
             parts = [r.apply_transpose(r.apply(p)) for r, p in zip(roots, parts, strict=True)]
             # Each source has its own unit, so their sizes say nothing about each other.
             block = np.vstack([part / (largest(comm, abs(part)) or 1.0) for part in parts])

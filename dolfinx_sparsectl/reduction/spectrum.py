@@ -104,9 +104,10 @@ def rough_spectrum(
 
     # A matrix that is too small for a block of all leading pairs is sketched whole.
     values, factor = sketched(known, _SKETCH if operator.size >= 6 * _LEADING else operator.size)
+    del known  # SLEPc's workspace makes the peak of the memory.
     if resolved := int(np.sum(values > _RESOLVED * np.max(values, initial=0))):
-        guess = factor[:, :resolved] / np.sqrt(values[:resolved])
-        values, factor = extended(factor, *leading_vectors(operator, guess, _LEADING))
+        leading = leading_vectors(operator, factor[:, :resolved], _LEADING)
+        values, factor = extended(factor, *leading)
     products = _FIRST_BLOCK
     while products <= len(values) and values[products - 1] > floor:
         values, factor = sketched(factor, products)
@@ -150,7 +151,7 @@ def _subspace(operator: Operator, columns: int, power_iterations: int) -> Array:
     }
     start = white_noise(operator.keys, (2, columns, 0), columns)
     for _ in range(power_iterations % _STRIDE):
-        start = orthonormalise(comm, action(start), start[:, :0])
+        start = orthonormalise(comm, action(start))
     with eigensolver(operator, action, settings) as eps:
         eps.setStoppingTest(stop)
         run(eps, start)

@@ -10,6 +10,7 @@ from ..linalg.sparse import SparseMatrix
 from ..linalg.state import Options
 from ..runtime.errors import InputError, SingularOperatorError
 from ..runtime.parallel import Array, Indices, largest
+from ..spaces.nodes import describe_element, node_points
 from ..spaces.state import StateSpace
 
 
@@ -44,8 +45,16 @@ def with_conditions(
 
 def factorise(matrix: SparseMatrix, space: StateSpace, options: Options) -> Inverse:
     """Invert the operator, or say why that cannot be done."""
+    own, dim = space.blocks[0], space.mesh.geometry.dim
+
+    def points() -> Array:
+        return node_points(own)[: space.rows // dim, :dim]
+
+    moves = space.block_size == dim > 1 and describe_element(own) is not None
     try:
-        return Inverse(matrix, options, space.mesh.topology.dim, space.fields)
+        return Inverse(
+            matrix, options, space.mesh.topology.dim, space.fields, points if moves else None
+        )
     except SingularOperatorError as error:
         raise SingularOperatorError(
             f"The operator a is singular, or too close to it: {error}. A pure Neumann problem, "

@@ -18,6 +18,7 @@ def bounded_step(
     Where the coupling dominates the Hessian, cutting Newton's step at the bound upsets a fine
     balance. Then the entries that were cut are pinned, and the others solved for again.
     """
+    system.lighten()
     step, count = system.solve(-gradient, options, _RTOL, _MOST_CG_STEPS)
     best, lowest = step, 0.0
     pinned = np.zeros(len(step), dtype=bool)

@@ -87,9 +87,11 @@ class Surrogate:
         comm, (control, adjoint) = self._comm, self._previous
         self._previous, moved = None, np.s_[:, : control.shape[1]]
         step, image = self.control[moved] - control, adjoint - self.adjoint[moved]
+        del control, adjoint  # On a large mesh, this method makes the peak of the memory.
         new = missing_factor(comm, self._factor, step, image)
+        del step, image
         values, new = principal_columns(comm, new, new.shape[1])
-        new = new[:, values > self._negligible]
+        new = new[:, : np.count_nonzero(values > self._negligible)]
         if self._factor.shape[1] + new.shape[1] > self._most:
             # Convergence rests on the newest columns alone.
             self._factor = principal_columns(comm, self._factor, self._most // 2)[1]

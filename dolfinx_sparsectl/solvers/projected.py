@@ -125,7 +125,7 @@ class ProjectedSolver:
         self._surrogates = surrogates or [Surrogate(self._cost, part) for part in problem.scenarios]
         self._rho = np.zeros(len(self._cost.weights))
         self._gains = np.zeros(len(self._rho))
-        self._keys = problem.keys
+        self._keys, self._last_gap = problem.keys, np.inf
         self._stride = min(16, self._cost.comm.allreduce(len(self._rho)) // _SAMPLE)
 
     def solve(self, beta: float, allowed: Mask | None = None) -> Solution:
@@ -134,6 +134,7 @@ class ProjectedSolver:
         mask = np.ones(len(self._rho)) if allowed is None else allowed.astype(np.float64)
 
         # The control of another β, or one that has moved only in part, has the wrong support.
+        self._last_gap = np.inf
         stale, first = total(cost.comm, [s.control.any() for s in surrogates]) > 0, True
 
         def improve(certificate: Certificate, most_steps: int) -> list[Iteration]:
@@ -148,6 +149,7 @@ class ProjectedSolver:
             # A long first step never meets the tolerance, so it need not be certified in full.
             rough = first and certificate.gap > 1e5 * self._method.tol and len(steps) < most_steps
             stale = first = False
+            del models  # They would keep the old adjoints alive.
             for surrogate, control in zip(surrogates, controls, strict=True):
                 if rough:
                     stale |= surrogate.move_towards(control)
@@ -182,7 +184,10 @@ class ProjectedSolver:
         nodes = np.flatnonzero((rho > 0) | (adjoint_rms > 0.8 * beta))
         rows = cost.rows(nodes)
         point = Point(cost.on(nodes), [m.on(rows) for m in models], beta, rho[nodes])
-        goal = max(self._method.tol / 10, min(1e-2, 1e-4 * certificate.gap))
+        # A model that gained little in the last pass is not worth solving closely.
+        share = max(1e-4, min(1, certificate.gap / self._last_gap) / 10)
+        goal = max(self._method.tol / 10, min(1e-2, share * certificate.gap))
+        self._last_gap = certificate.gap
         point, steps = self._newton(point, goal, most_steps)
 
         self._rho, self._gains = np.zeros((2, len(rho)))

@@ -138,6 +138,19 @@ class NewtonSystem:
             )
         return product[:, None]
 
+    def lighten(self) -> None:
+        """Leave out the columns of G that barely show beside the diagonal, for an inexact step.
+
+        Together they add less than one to the trace of the preconditioned matrix.
+        """
+        weights, lighter = self._cost.per_row(1 / self.diagonal), []
+        for slope, basis in self._couplings:
+            traces = sum_arrays(self.comm, (weights * row_dots(basis, basis)) @ slope**2)
+            order = np.argsort(traces)
+            weak = np.cumsum(traces[order]) < 1 / len(self._couplings)
+            lighter.append((slope[:, np.sort(order[~weak])], basis))
+        self._couplings = lighter
+
     @cached_property
     def diagonal(self) -> Array:
         """The exact diagonal, from the low-rank factors alone."""
