@@ -15,15 +15,16 @@ fi
 color=no
 [[ ! -t 1 || -n ${NO_COLOR:-} ]] || color=yes
 
-for ranks in $counts; do
-    echo "Testing on $ranks rank(s)"
+# run RANKS [PYTEST ARGS...]
+run() {
+    local ranks=$1 logs status=0 hung
+    shift
     logs=$(mktemp -d)
-    status=0
     "${limit[@]}" bash .ci/mpiexec.sh "$ranks" \
         "$python" .ci/pytest_mpi.py "$ranks" "$logs" --color=$color "$@" </dev/null || status=$?
     if ((status == 0)); then
         rm -r "$logs"
-        continue
+        return
     fi
     # The first rank to reach pytest's limit ends the others, so it alone may show the stack.
     hung=$(grep -rl -- '++ Timeout ++' "$logs" | head -n 1) || true
@@ -31,5 +32,33 @@ for ranks in $counts; do
     ((status != 124)) || echo "error: stopped after TIME_LIMIT=$seconds seconds" >&2
     rmdir "$logs" 2>/dev/null || echo "The output of the other ranks is in $logs" >&2
     echo "error: the tests failed on $ranks rank(s)" >&2
-    exit "$status"
+    return "$status"
+}
+
+# The whole suite on one rank, as two halves at once. The second reports when the first has.
+run_halves() {
+    local first second report status=0
+    mapfile -t first < <(find tests -name 'test_*.py' | LC_ALL=C sort | awk 'NR % 2')
+    mapfile -t second < <(find tests -name 'test_*.py' | LC_ALL=C sort | awk 'NR % 2 == 0')
+    report=$(mktemp)
+    # Open MPI would bind both halves to the same core.
+    local -x OMP_NUM_THREADS=1 OMPI_MCA_hwloc_base_binding_policy=none
+    local -x PRTE_MCA_hwloc_default_binding_policy=none
+    run 1 "${second[@]}" >"$report" 2>&1 &
+    run 1 "${first[@]}" || status=$?
+    wait $! || status=$?
+    cat "$report"
+    rm "$report"
+    return "$status"
+}
+
+done_once=()
+for ranks in $counts; do
+    echo "Testing on $ranks rank(s)"
+    if ((ranks == 1 && $# == 0)); then
+        run_halves
+        mapfile -t done_once < <(sed -n 's/^tests/--deselect=tests/p' .ci/one_rank.txt)
+    else
+        run "$ranks" "${done_once[@]}" "$@"
+    fi
 done

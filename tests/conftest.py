@@ -31,7 +31,8 @@ def _synchronise(comm):
     comm.barrier()
 
 
-def pytest_collection_finish():
-    """Spare the collection after each test a walk through everything that is imported."""
+@pytest.fixture(autouse=True, scope="module")
+def _freeze():
+    """Spare the collection after each test a walk through all that earlier modules imported."""
     gc.collect()
     gc.freeze()

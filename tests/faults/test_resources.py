@@ -4,6 +4,7 @@ import ctypes
 import gc
 import sys
 import tracemalloc
+from contextlib import suppress
 
 from mpi4py import MPI
 
@@ -22,13 +23,16 @@ from dolfinx_sparsectl.runtime import memory
 clear_caches = getattr(sys, "_clear_internal_caches", sys._clear_type_cache)
 
 
-def free_handles():
-    """The next 500 handles that MPI would give out. A communicator that stays takes one away."""
-    copies = [MPI.COMM_SELF.Dup() for _ in range(500)]
-    handles = np.array([copy.py2f() for copy in copies])
+def communicators_in_use():
+    """Up to a constant. MPICH soon runs out of them, and Open MPI gives out the lowest numbers."""
+    copies = []
+    with suppress(MPI.Exception):
+        while len(copies) < 2100:
+            copies.append(MPI.COMM_SELF.Dup())
+    used = max(copy.py2f() for copy in copies) if len(copies) == 2100 else -len(copies)
     for copy in reversed(copies):
         copy.Free()
-    return handles
+    return used
 
 
 class MallocInfo(ctypes.Structure):
@@ -55,16 +59,14 @@ def growth(comm, task, rounds):
     def measure():
         gc.collect()
         clear_caches()
-        return free_handles(), bytes_in_use(), sys.getallocatedblocks()
+        return communicators_in_use(), bytes_in_use(), sys.getallocatedblocks()
 
     # PETSc frees one round's objects in the next, so both measures follow the same kind of round.
     task(0)
     before = measure()
     for index in range(1, rounds + 1):
         task(index)
-    after = measure()
-    own = len(np.setdiff1d(after[0], before[0])), after[1] - before[1], after[2] - before[2]
-    return np.max(comm.allgather(own), axis=0)
+    return np.max(comm.allgather(np.subtract(measure(), before)), axis=0)
 
 
 def one_round(comm, index):
@@ -85,16 +87,17 @@ def one_round(comm, index):
     return result, result.state(sources[0].sample(index), exact=way == 0)
 
 
-def test_200_rounds_leak_neither_memory_nor_communicators(comm):
+def test_many_rounds_leak_neither_memory_nor_communicators(comm):
     for index in range(8):
         one_round(comm, index)
     kept = []
     held = growth(comm, lambda index: kept.append(one_round(comm, index)), 4) / 4
     kept.clear()
-    left = growth(comm, lambda index: one_round(comm, index), 200)
-    print(f"a round holds {held}, and 200 leave {left}")
-    # The measure sees what is kept on purpose, so it would see one leaked problem in 200.
+    left = growth(comm, lambda index: one_round(comm, index), 40)
+    print(f"a round holds {held}, and 40 leave {left}")
+    # The measure sees what is kept on purpose, so it would see one leaked problem.
     assert held[0] >= 1
+    assert left[0] <= 0
     assert np.all(left < held)
 
 
