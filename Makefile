@@ -31,7 +31,7 @@ env: $(call STAMPS,env) ## Build .venv with the pinned wheel stack
 	@:
 
 demo: env ## Place actuators for the Helmholtz problem, on 2 ranks
-	$(LAUNCH) $(or $(RANKS),2) "$(INTERPRETER)" demos/helmholtz.py $(ARGS)
+	$(LAUNCH) $(or $(RANKS),2) "$(INTERPRETER)" -m mpi4py demos/helmholtz.py $(ARGS)
 
 test: env ## Run the tests on 1 and on 3 ranks
 	@MPIEXEC="$(MPIEXEC)" bash .ci/test.sh "$(INTERPRETER)" "$(or $(RANKS),1 3)" $(ARGS)

@@ -1,7 +1,10 @@
 """The manual: its code runs, its links lead somewhere, and it names all that is exported."""
 
+import ast
+import json
 import logging
 import re
+from importlib.util import find_spec
 from pathlib import Path
 
 import pytest
@@ -32,6 +35,40 @@ def test_code_runs_and_converges(comm, folder, monkeypatch, caplog, page):
         for block in blocks(page):
             exec(compile(block, str(page), "exec"), names)
     assert all(value.converged for value in names.values() if isinstance(value, sc.ControlLaw))
+
+
+def run_cell(source, names):
+    """Run a cell, and show its last expression as a notebook would."""
+    *statements, last = ast.parse(source).body
+    exec(compile(ast.Module(statements, []), "cell", "exec"), names)
+    value = eval(compile(ast.Expression(last.value), "cell", "eval"), names)
+    shows = (getattr(value, f"_repr_{kind}_", None) for kind in ("png", "html"))
+    return next(filter(None, shows), value.__repr__)()
+
+
+@pytest.mark.filterwarnings("error::dolfinx_sparsectl.ConvergenceWarning")
+def test_the_tutorial_runs(comm, folder, monkeypatch):
+    if comm.rank == 0:
+        (folder / "docs").mkdir()
+        for name in ("meshes", "docs/draughts.csv"):
+            (folder / name).symlink_to(ROOT / name)
+    comm.barrier()
+    monkeypatch.chdir(folder / "docs")
+    names = {}
+    for cell in json.loads((ROOT / "docs/tutorial.ipynb").read_text(encoding="utf-8"))["cells"]:
+        if cell["cell_type"] == "code" and find_spec(cell["metadata"].get("needs", "numpy")):
+            assert " object at 0x" not in str(run_cell("".join(cell["source"]), names))
+    # For snapshots, the objective is the plain mean over them.
+    mean = sum(map(names["cost"], names["days"][:50])) / 50
+    assert mean == pytest.approx(names["design"].restrictions.limited, rel=1e-6)
+    assert names["unseen"] == pytest.approx(mean, rel=0.2)
+
+
+def test_parallel_commands_end_on_an_error():
+    commands = [line for page in PAGES for line in page.read_text(encoding="utf-8").splitlines()]
+    scripts = [line for line in commands if re.search(r"mpiexec -n .*\.py", line)]
+    assert scripts
+    assert [line for line in scripts if " -m mpi4py " not in line] == []
 
 
 def test_the_first_example_has_at_most_20_lines():
