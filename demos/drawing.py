@@ -221,6 +221,9 @@ class FloorPlan:
             plan.text(x, y + 0.32, text, ha="center", va="bottom", rotation=90, color="#a02c0c")
         for axes in (plan, day):
             axes.plot(*design.sensors.T, "s", color="#1565c0", mec="white", ms=9, zorder=5)
+        plan.legend(
+            plan.lines[-1:], ["thermometer"], loc=(0.79, 0.86), frameon=False, handletextpad=0
+        )
         counts = f"{len(design.devices)} heaters and {len(design.sensors)} thermometers"
         plan.set_title(f"Where {counts} go", weight="bold")
         figure.colorbar(self._temperature(day, design, state), label="°C", shrink=0.8)
