@@ -78,7 +78,8 @@ def _outline_devices(axes: Axes, scene: Scene, camera: Array) -> None:
     pieces = np.concatenate(envelope(data, scene.inside)) if solid else clip(data, scene.inside)
     pieces = pieces @ camera.T
     if pieces.shape[1] == 3:
-        pieces = contours(pieces, np.eye(3)[2], creases=False)
+        flat = scene.dim == 2
+        pieces = boundary(pieces) if flat else contours(pieces, np.eye(3)[2], creases=False)
     stroke(axes, pieces[..., :2], "#c8372d", 0.9 if data.shape[1] > 2 else 3, zorder=7)
 
 
