@@ -1,4 +1,4 @@
-"""Differences between DOLFINx versions, each found by feature.
+"""Differences between DOLFINx versions, each found by feature where it has one.
 
 The branches for 0.12 follow its pull requests, and have run against mocks only.
 """
@@ -9,6 +9,7 @@ from typing import Any
 from mpi4py import MPI
 
 import basix
+import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -81,6 +82,15 @@ def interpolation_points(space: fem.FunctionSpace) -> Array:
     """The points in the reference cell at which `space` interpolates."""
     points = space.element.interpolation_points
     return points() if callable(points) else points
+
+
+def orients_by_position(space: fem.FunctionSpace) -> bool:
+    """Whether `Expression.eval` is right for arguments in `space` only on the first n cells.
+
+    Version 0.9 orients the basis by a cell's position in the list, and 0.11 by the cell.
+    """
+    version = tuple(map(int, dolfinx.__version__.split(".")[:2]))
+    return version < (0, 11) and space.element.needs_dof_transformations
 
 
 def holds(space: fem.FunctionSpace, part: Any) -> bool:

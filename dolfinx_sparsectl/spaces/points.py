@@ -56,6 +56,8 @@ def _geometry(mesh: dmesh.Mesh, cells: Indices) -> Array:
 
 def _push(mesh: dmesh.Mesh, cells: Indices, reference: Array, derivatives: int = 0) -> Array:
     """The point in space of each reference point, and then its derivatives."""
+    if not len(cells):  # Basix 0.9 aborts without points.
+        return np.empty((1 + derivatives * mesh.topology.dim, 0, 3))
     element = mesh.ufl_domain().ufl_coordinate_element().basix_element
     table = element.tabulate(derivatives, np.ascontiguousarray(reference))[..., 0]
     return np.einsum("dnk,nkx->dnx", table, _geometry(mesh, cells))

@@ -11,6 +11,7 @@ from ufl.algorithms import estimate_total_polynomial_degree, expand_derivatives,
 
 from ..linalg.scalars import Scalars
 from ..linalg.sparse import SparseMatrix
+from ..runtime import compat
 from ..runtime.errors import InputError
 from .forms import check_linear, is_single_valued
 from .points import Spots
@@ -53,14 +54,14 @@ def reading_matrix(space: StateSpace, reads: Any, spots: Spots) -> SparseMatrix:
             dofs.reshape(count, dofs.shape[1] * dofmap.bs), dofmap.index_map_bs
         )
         columns = space.global_rows(part, names[nodes] * dofmap.index_map_bs + components)
-        values = _basis_values(space, own, spots, columns.shape[1])
+        values = _basis_values(block, own, spots, columns.shape[1])
         starts = columns.shape[1] * np.arange(count * size + 1)
         entries = (values.ravel(), np.repeat(columns, size, axis=0).ravel(), starts)
         whole = whole + sp.csr_array(entries, shape=whole.shape)
     return SparseMatrix(space.comm, whole, space.rows)
 
 
-def _basis_values(space: StateSpace, reads: Any, spots: Spots, dofs: int) -> Scalars:
+def _basis_values(space: fem.FunctionSpace, reads: Any, spots: Spots, dofs: int) -> Scalars:
     """By spot, component and unknown of its cell.
 
     A compiled expression has fixed points. So it is interpolated in each cell at its own degree.
@@ -77,11 +78,15 @@ def _basis_values(space: StateSpace, reads: Any, spots: Spots, dofs: int) -> Sca
     )
     expression = fem.Expression(with_build_scalars(reads, mesh), element.points, comm=mesh.comm)
     mesh.topology.create_entity_permutations()
+    whole = None
+    if compat.orients_by_position(space) and len(spots.cells):
+        whole = expression.eval(mesh, np.arange(spots.cells.max() + 1, dtype=np.int32))
     step, parts = max(1, _CHUNK_ENTRIES // (element.dim * size * dofs)), [np.empty((0, size, dofs))]
     for start in range(0, len(spots.cells), step):
         some = slice(start, start + step)
         cells = np.ascontiguousarray(spots.cells[some], dtype=np.int32)
-        values = expression.eval(mesh, cells).reshape(len(cells), element.dim, size, dofs)
+        values = expression.eval(mesh, cells) if whole is None else whole[cells]
+        values = values.reshape(len(cells), element.dim, size, dofs)
         table = element.tabulate(0, np.ascontiguousarray(spots.reference[some]))[0, :, :, 0]
         parts.append(np.einsum("np,npcd->ncd", table, values))
     return np.concatenate(parts)

@@ -17,7 +17,8 @@ def simulate(arguments, amplitudes, controls):
     u, state = fem.Function(fem.functionspace(mesh, element)), fem.Function(space)
     region = arguments.get("control", ufl.dx)
     m = cases.constant(mesh, np.zeros((len(sources), 3)))
-    load = weight * ufl.inner(u, acts_on) * region - ufl.action(a, state)
+    # DOLFINx 0.9 takes no form in which only some measures have tags.
+    force, load = fem.form(weight * ufl.inner(u, acts_on) * region), -ufl.action(a, state)
     for i, source in enumerate(sources):
         for j, form in enumerate(getattr(source, "forms", ())):
             load += m[i, j] * form.integrals()[0].integrand() * ufl.dx
@@ -50,7 +51,7 @@ def simulate(arguments, amplitudes, controls):
                 lifted = np.zeros_like(state.x.array)
                 shape.set(lifted)
                 state.x.array[:] += value * lifted
-        vector = fem.assemble_vector(load).array
+        vector = fem.assemble_vector(load).array + fem.assemble_vector(force).array
         vector[fixed] = 0
         change = scipy.linalg.lu_solve(factor, np.append(vector, -border @ state.x.array))
         state.x.array[:] += change[: len(vector)]
