@@ -60,7 +60,7 @@ def paper_arguments(number, comm, n):
     else:
         field = sc.EllipticField(mesh, left_edge(mesh), gamma=4, power=1, zero_on=top_or_bottom)
     return {
-        "a": (ufl.inner(ufl.grad(y), ufl.grad(v)) - shift * y * v) * ufl.dx,
+        "a": (ufl.inner(ufl.grad(y), ufl.grad(v)) - shift * ufl.inner(y, v)) * ufl.dx,
         "bcs": [fem.dirichletbc(0.0, fixed, space)],
         "target": 0 if number == 3 else target,
         "uncertainty": [field],

@@ -1,3 +1,4 @@
+import cases
 import numpy as np
 import pytest
 import ufl
@@ -36,7 +37,7 @@ def test_overlapping_and_negative_groups_share_a_form(comm, folder, name):
         (domain.ds(), 6),
         (domain.dS(8), 1),
     ]
-    weights = [fem.Constant(domain.mesh, 10.0**i) for i in range(len(terms))]
+    weights = [cases.constant(domain.mesh, 10.0**i) for i in range(len(terms))]
     form = sum(weight * measure for weight, (measure, _) in zip(weights, terms, strict=True))
     expected = sum(10**i * size for i, (_, size) in enumerate(terms))
     assert integrate(comm, form) == pytest.approx(expected, rel=1e-12)
