@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import default_scalar_type, fem
 from dolfinx import mesh as dmesh
 
 import dolfinx_sparsectl as sc
@@ -53,7 +53,7 @@ def paper_arguments(number, comm, n):
     mesh = dmesh.create_unit_square(comm, n, n)
     space = fem.functionspace(mesh, ("Lagrange", 1))
     y, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-    shift = fem.Constant(mesh, 144.0 if number == 3 else 0.0)
+    shift = fem.Constant(mesh, default_scalar_type(144 if number == 3 else 0))
     fixed = fem.locate_dofs_geometrical(space, lambda x: top_or_bottom(x) | right(x))
     if number == 2:
         field = sc.EllipticField(mesh, ufl.dx, gamma=400, power=2, zero_on=right)
@@ -61,7 +61,7 @@ def paper_arguments(number, comm, n):
         field = sc.EllipticField(mesh, left_edge(mesh), gamma=4, power=1, zero_on=top_or_bottom)
     return {
         "a": (ufl.inner(ufl.grad(y), ufl.grad(v)) - shift * ufl.inner(y, v)) * ufl.dx,
-        "bcs": [fem.dirichletbc(0.0, fixed, space)],
+        "bcs": [fem.dirichletbc(default_scalar_type(0), fixed, space)],
         "target": 0 if number == 3 else target,
         "uncertainty": [field],
         "alpha": 1e-5 if number == 1 else 5e-5,
