@@ -18,10 +18,16 @@ def scramble(keys: npt.ArrayLike) -> Keys:
     return bits ^ (bits >> np.uint64(31))
 
 
-def white_noise(keys: Keys, seed: int | tuple[int, ...], columns: int) -> Array:
-    """Independent standard normal numbers, one row for each key."""
+def uniform_noise(keys: Keys, seed: int | tuple[int, ...], columns: int) -> Array:
+    """Independent uniform numbers between 0 and 1, one row for each key."""
     streams = np.random.SeedSequence(seed).generate_state(columns, dtype=np.uint64)
     noise = np.empty((len(keys), columns), order="F")
     for column, stream in zip(noise.T, streams, strict=True):
-        ndtri(((scramble(keys ^ stream) >> np.uint64(12)) + 0.5) * 2.0**-52, out=column)
+        column[:] = ((scramble(keys ^ stream) >> np.uint64(12)).view(np.int64) + 0.5) * 2.0**-52
     return noise
+
+
+def white_noise(keys: Keys, seed: int | tuple[int, ...], columns: int) -> Array:
+    """The same, standard normal."""
+    noise = uniform_noise(keys, seed, columns)
+    return ndtri(noise, out=noise)

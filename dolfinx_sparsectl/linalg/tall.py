@@ -17,6 +17,11 @@ def row_dots(left: Array, right: Array) -> Array:
     return np.einsum("ij,ij->i", left, right)
 
 
+def combine(block: Array, small: Array) -> Array:
+    """The product `block small`, column-major like PETSc's blocks, so that none is transposed."""
+    return (small.T @ block.T).T
+
+
 def _less(block: Array, scratch: Array) -> Array:
     """The difference, in the memory of `scratch`."""
     return np.subtract(block, scratch, out=scratch)
@@ -39,13 +44,16 @@ def whitening(comm: MPI.Comm, gram: Array, reference: Array, cutoff: float) -> A
     return scale[:, None] * vectors[:, kept] / np.sqrt(values[kept])
 
 
-def orthonormalise(comm: MPI.Comm, block: Array, *bases: Array) -> Array:
-    """An orthonormal basis of what `block` adds to the columns of `bases`, which are such too."""
+def orthonormalise(comm: MPI.Comm, block: Array, basis: Array | None = None) -> Array:
+    """An orthonormal basis of what `block` adds to the columns of `basis`, which is such too."""
     for cutoff in (1e-14, 1e-2):  # The second round repairs the round-off of the first.
         lengths = sum_arrays(comm, row_dots(block.T, block.T))
-        for basis in bases:
-            block = _less(block, basis @ inner(comm, basis, block))
-        block = block @ whitening(comm, inner(comm, block, block), lengths, cutoff)
+        if basis is not None and basis.shape[1]:
+            block = _less(block, combine(basis, inner(comm, basis, block)))
+        unit = whitening(comm, inner(comm, block, block), lengths, cutoff)
+        block = combine(block, unit)
+        if np.max(lengths @ unit**2, initial=0) < 100:  # So little cancelled that none is needed.
+            break
     return block
 
 
@@ -55,17 +63,23 @@ def missing_factor(comm: MPI.Comm, factor: Array, block: Array, image: Array) ->
     This is a step of block Cholesky factorisation of `H − factor factorᵀ`, given only
     `image = H block`. An approximation from below (Nyström's) stays one.
     """
-    defect = _less(image, factor @ inner(comm, factor, block))
+    defect = _less(image, combine(factor, inner(comm, factor, block)))
     energies = sum_arrays(comm, row_dots(block.T, image.T))
     gram = inner(comm, block, defect)
     scale = np.divide(1, np.sqrt(abs(energies)), out=np.zeros(len(gram)), where=energies > 0)
     # The exact matrix is symmetric, so its skew part measures the error in `image`.
     noise = np.max(abs(scale[:, None] * (gram - gram.T) * scale), initial=0)
-    return defect @ whitening(comm, gram, energies, max(1e-11, 100 * noise))
+    return combine(defect, whitening(comm, gram, energies, max(1e-11, 100 * noise)))
+
+
+def principal_axes(comm: MPI.Comm, factor: Array, count: int) -> tuple[Array, Array]:
+    """The `count` largest eigenvalues of `factor factorᵀ`, and the rotation to their columns."""
+    values, vectors = eigenpairs(comm, inner(comm, factor, factor))
+    count = min(count, int(np.sum(values > 1e-15 * np.max(values, initial=0))))
+    return values[:count], vectors[:, :count]
 
 
 def principal_columns(comm: MPI.Comm, factor: Array, count: int) -> tuple[Array, Array]:
-    """The `count` largest eigenvalues of `factor factorᵀ`, and the factor that keeps only them."""
-    values, vectors = eigenpairs(comm, inner(comm, factor, factor))
-    count = min(count, int(np.sum(values > 1e-15 * np.max(values, initial=0))))
-    return values[:count], factor @ vectors[:, :count]
+    """The same eigenvalues, and the factor that keeps only them, row-major for the solvers."""
+    values, rotation = principal_axes(comm, factor, count)
+    return values, factor @ rotation

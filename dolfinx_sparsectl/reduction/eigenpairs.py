@@ -16,7 +16,7 @@ from ..linalg.noise import Keys, white_noise
 from ..linalg.scalars import COMPLEX_BUILD
 from ..linalg.shell import Action, shell_matrix
 from ..linalg.state import Options, reason_name
-from ..linalg.tall import inner, orthonormalise, principal_columns
+from ..linalg.tall import combine, inner, orthonormalise, principal_columns
 from ..runtime.errors import SolverError
 from ..runtime.parallel import Array, largest
 from ..runtime.progress import progress_bar
@@ -56,17 +56,15 @@ class _Remembering:
 
     def __init__(self, operator: Operator) -> None:
         self._operator = operator
-        self._known: list[tuple[Array, Array]] = []
+        self._basis = self._images = np.empty((len(operator.keys), 0), order="F")
 
     def __call__(self, block: Array) -> Array:
         comm = self._operator.comm
-        new = orthonormalise(comm, block, *(basis for basis, _ in self._known))
+        new = orthonormalise(comm, block, self._basis)
         if new.shape[1]:
-            self._known.append((new, self._operator.action(new)))
-        product = np.zeros(block.shape)
-        for basis, images in self._known:
-            product += images @ inner(comm, basis, block)
-        return product
+            self._images = np.hstack([self._images, self._operator.action(new)])
+            self._basis = np.hstack([self._basis, new])
+        return combine(self._images, inner(comm, self._basis, block))
 
 
 @contextmanager
@@ -119,24 +117,27 @@ def run(eps: SLEPc.EPS, start: Array) -> None:
         )
 
 
-def leading_vectors(operator: Operator, factor: Array, wanted: int) -> tuple[Array, Array]:
+def leading_vectors(
+    operator: Operator, factor: Array, rotation: Array, wanted: int
+) -> tuple[Array, Array]:
     """Converge the largest eigenpairs from a guess, by default roughly and with block products.
 
     Args:
-        operator: It has no fewer positive eigenvalues than `factor` has columns.
-        factor: The guess: orthogonal columns, the longest first.
+        operator: It has no fewer positive eigenvalues than `rotation` has columns.
+        factor: The guess.
+        rotation: Takes it to orthogonal columns, the longest first.
         wanted: How many pairs, unless the options say otherwise.
 
     Returns:
         The eigenvectors, and the operator times them.
     """
     # SLEPc refuses a block that is wider than a fifth of the matrix.
-    widest = min(factor.shape[1], operator.size // 5)
+    widest = min(rotation.shape[1], operator.size // 5)
     wanted = int(operator.option("eps_nev", str(max(1, min(wanted, widest)))))
     tol, kind = float(operator.option("eps_tol", str(_LOOSE))), operator.option("eps_type", "")
     if kind in ("", "lobpcg") and wanted <= widest:
         action = _Remembering(operator) if tol >= _TIGHT else operator.action
-        start = factor[:, : min(widest, wanted + _SPARE_COLUMNS)]
+        start = combine(factor, rotation[:, : min(widest, wanted + _SPARE_COLUMNS)])
         try:
             vectors = _lobpcg(operator, action, start, wanted, tol)
             return vectors, action(vectors)

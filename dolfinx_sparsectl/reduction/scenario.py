@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..linalg.shell import conjugate_gradients
-from ..linalg.tall import inner, whitening
+from ..linalg.tall import combine, inner, whitening
 from ..response.maps import Response
 from ..runtime.parallel import Array
 from ..solvers.costs import Tracking
@@ -55,7 +55,8 @@ class ReducedScenario:
         With `H = Gᵀ G` the loads are `Gᵀ` times the misfits, so they give `Gᵀ Π G` for the
         projection Π on the misfits.
         """
-        return self.loads @ whitening(self.response.comm, self._gram, np.diag(self._gram), 1e-8)
+        unit = whitening(self.response.comm, self._gram, np.diag(self._gram), 1e-8)
+        return combine(self.loads, unit)
 
     def mode_states(self) -> Array:
         """The state that each mode causes."""

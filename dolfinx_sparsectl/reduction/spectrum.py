@@ -5,8 +5,14 @@ from dataclasses import dataclass
 import numpy as np
 from slepc4py import SLEPc
 
-from ..linalg.noise import white_noise
-from ..linalg.tall import missing_factor, orthonormalise, principal_columns, row_dots
+from ..linalg.noise import uniform_noise, white_noise
+from ..linalg.tall import (
+    missing_factor,
+    orthonormalise,
+    principal_axes,
+    principal_columns,
+    row_dots,
+)
 from ..runtime import checks
 from ..runtime.parallel import Array, total
 from .eigenpairs import Operator, eigensolver, krylov_schur, leading_vectors, run
@@ -94,28 +100,31 @@ def rough_spectrum(
     """
     comm = operator.comm
 
-    def extended(factor: Array, block: Array, image: Array) -> tuple[Array, Array]:
-        more = missing_factor(comm, factor, block, image)
-        return principal_columns(comm, np.hstack([factor, more]), most)
+    def extended(factor: Array, block: Array, image: Array) -> Array:
+        return np.hstack([factor, missing_factor(comm, factor, block, image)])
 
-    def sketched(factor: Array, columns: int) -> tuple[Array, Array]:
-        block = white_noise(operator.keys, (2, columns, factor.shape[1]), columns)
+    def sketched(factor: Array, columns: int) -> Array:
+        block = uniform_noise(operator.keys, (2, columns, factor.shape[1]), columns)
+        block -= 0.5
         return extended(factor, block, operator.action(block))
 
     # A matrix that is too small for a block of all leading pairs is sketched whole.
-    values, factor = sketched(known, _SKETCH if operator.size >= 6 * _LEADING else operator.size)
+    factor = sketched(known, _SKETCH if operator.size >= 6 * _LEADING else operator.size)
     del known  # SLEPc's workspace makes the peak of the memory.
+    values, rotation = principal_axes(comm, factor, most)
     if resolved := int(np.sum(values > _RESOLVED * np.max(values, initial=0))):
-        leading = leading_vectors(operator, factor[:, :resolved], _LEADING)
-        values, factor = extended(factor, *leading)
+        rotation = rotation[:, :resolved]
+        factor = extended(factor, *leading_vectors(operator, factor, rotation, _LEADING))
+        values, rotation = principal_axes(comm, factor, most)
     products = _FIRST_BLOCK
     while products <= len(values) and values[products - 1] > floor:
-        values, factor = sketched(factor, products)
+        factor = sketched(factor, products)
+        values, rotation = principal_axes(comm, factor, most)
         products *= 2
     # Smaller ones would cost the solver more than they save it.
     least = max(_FIRST_BLOCK // 2, int(operator.option("eps_nev", "0")))
     kept = max(least, int(np.sum(values > floor / 10)))
-    return values[:kept], factor[:, :kept]
+    return values[:kept], factor @ rotation[:, :kept]
 
 
 def _subspace(operator: Operator, columns: int, power_iterations: int) -> Array:

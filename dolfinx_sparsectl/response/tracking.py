@@ -51,9 +51,13 @@ def target_expression(space: StateSpace, region: Region, track: Any, target: Any
 def assemble_goal(problem: Statement) -> Goal:
     """Read the target, and assemble the metric."""
     space, region, track = problem.space, problem.observe, problem.track
-    target = target_expression(space, region, track, problem.target)
-    degree = None
-    if space.blocked or not isinstance(track, ufl.Argument):
+    plain, degree = not space.blocked and isinstance(track, ufl.Argument), None
+    given = is_ufl(problem.target) or callable(problem.target) or np.any(problem.target)
+    if plain and not largest(space.comm, given):
+        target = ufl.zero(track.ufl_shape)
+    else:
+        target = target_expression(space, region, track, problem.target)
+    if not plain:
         square = (
             region.product(*[region.side(track) + region.side(target)] * 2)
             .integrals()[0]
@@ -77,6 +81,8 @@ def project(problem: Statement, goal: Goal) -> tuple[Scalars, float]:
         The projection, and half the squared norm of the rest.
     """
     space, comm, target = problem.space, problem.space.comm, goal.target
+    if isinstance(target, ufl.classes.Zero):
+        return np.zeros((space.rows, 1)), 0.0
     if isinstance(target, fem.Function) and target.function_space is space.blocks[0]:
         checks.finite(comm, "target", target.x.array[: space.rows])
         return narrowed(comm, target.x.array[: space.rows, None].copy()), 0.0

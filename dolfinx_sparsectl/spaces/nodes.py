@@ -98,7 +98,7 @@ def node_points(space: fem.FunctionSpace) -> Array:
     cell_nodes, index_map = space.dofmap.list, space.dofmap.index_map
     geometry_nodes = np.zeros(index_map.size_local + index_map.num_ghosts, dtype=np.int32)
     geometry_nodes[cell_nodes] = compat.geometry_dofmap(space.mesh)[:, : cell_nodes.shape[1]]
-    return space.mesh.geometry.x[geometry_nodes]
+    return space.mesh.geometry.x.take(geometry_nodes, axis=0)
 
 
 class Nodes:

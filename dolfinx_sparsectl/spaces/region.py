@@ -23,7 +23,7 @@ def adjacent(mesh: dmesh.Mesh, dim: int, other: int, entities: Indices) -> Indic
     """One row for each entity of dimension `dim`: its sub-entities of dimension `other`."""
     mesh.topology.create_connectivity(dim, other)
     width = len(basix.cell.sub_entity_connectivity(mesh.basix_cell())[dim][0][other])
-    return mesh.topology.connectivity(dim, other).array.reshape(-1, width)[entities]
+    return mesh.topology.connectivity(dim, other).array.reshape(-1, width).take(entities, axis=0)
 
 
 def add_across_ranks(index_map: Any, indices: Indices, values: Array | float = 1.0) -> Array:
