@@ -77,9 +77,10 @@ class Rounding:
             specks = specks[: int(min(most, len(specks)))]
             dropped = np.zeros(len(support), dtype=bool)
             dropped[support] = np.isin(labels, specks)
-            trial = self._fill(self.at(support & ~dropped), False)
+            hopeless = point.value * (1 + 5 * SPECK)
+            trial = self._fill(self.at(support & ~dropped), False, hopeless)
             limit = min(ceiling, point.value + SPECK * abs(point.value))
-            if len(specks) == 1 and limit < trial.value < point.value * (1 + 5 * SPECK):
+            if len(specks) == 1 and limit < trial.value < hopeless:
                 # Exchanges may split a device, and only fewer of them make the search end.
                 polished = self.improve(trial, anywhere=False)
                 trial = polished if self._count(polished) < self._count(point) else trial
@@ -126,13 +127,18 @@ class Rounding:
         taken[among] = leading(self._comm, values[among], self._keys[among], sizes[among], budget)
         return taken
 
-    def _fill(self, point: Density, anywhere: bool) -> Density:
-        """Spend the spare area: many nodes at a time by their adjoint, and the last one by one."""
+    def _fill(self, point: Density, anywhere: bool, hopeless: float = np.inf) -> Density:
+        """Spend the spare area: many nodes at a time by their adjoint, and the last one by one.
+
+        It gives up once the steepest slope on offer would leave the value above `hopeless`.
+        """
         weights = self._cost.weights
         while True:
             support = point.theta > 0
             spare, options = self._spare(support), self._open(support, anywhere)
-            if not total(self._comm, options & (weights <= spare)):
+            slope = largest(self._comm, point.squares[options]) / (2 * self._cost.alpha)
+            fits = total(self._comm, options & (weights <= spare))
+            if not fits or point.value - spare * slope > hopeless:
                 return point
             share = min(
                 spare - self._pool / 3 * self._typical,
