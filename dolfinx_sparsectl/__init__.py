@@ -16,21 +16,21 @@ from mpi4py import MPI as _MPI  # noqa: F401
 
 from .domain import Domain, read_mesh
 from .placement.deterministic import solve_deterministic
-from .placement.model import ReducedModel, reduce
 from .placement.place import budget_curve, place
+from .placement.reduce import ReducedModel, reduce
 from .placement.solve import path, solve
 from .problem.control_problem import ControlProblem
 from .problem.hardware import Actuators, Sensors
 from .problem.scenarios import Scenarios
 from .reduction.spectrum import Lanczos, Randomized
-from .results.law import ControlLaw
+from .results.control_law import ControlLaw
 from .results.path import SolutionPath
 from .results.result import Result
 from .results.storage.loading import load
 from .runtime.errors import ConvergenceWarning, InputError, SolverError
 from .runtime.threads import limit_blas_threads as _limit_blas_threads
-from .solvers.projected import ProjectedNIRLS
-from .solvers.reweighting import IRLS, NIRLS
+from .solvers.price.projected import ProjectedNIRLS
+from .solvers.price.reweighting import IRLS, NIRLS
 from .uncertainty.dirichlet import DirichletField, RandomDirichlet
 from .uncertainty.elliptic import EllipticField
 from .uncertainty.loads import RandomLoads

@@ -21,10 +21,10 @@ from .iterative import (
     wanted_residual,
 )
 from .ksp import KrylovSolver
+from .petsc_state import Options
 from .replication import bytes_of_copies, on_whole_columns, replicate, replication_pays
 from .scalars import Scalars, for_petsc, from_petsc
 from .sparse import SparseMatrix
-from .state import Options
 from .superlu import SuperLU
 
 # Columns per solve and rank: enough for level-3 BLAS, few enough to bound the workspace.

@@ -12,9 +12,9 @@ import numpy as np
 from petsc4py import PETSc
 
 from ..runtime.parallel import Array, largest, sum_arrays
+from .petsc_state import Options
 from .scalars import Scalars
 from .sparse import SparseMatrix
-from .state import Options
 
 # What the certificate needs of a solve, as a relative residual.
 RESIDUAL = 1e-10

@@ -12,8 +12,8 @@ from petsc4py import PETSc
 
 from ..runtime.errors import SingularOperatorError, SolverError
 from ..runtime.parallel import Array, Indices, largest
+from .petsc_state import Options, reason_name
 from .sparse import SparseMatrix, dense_view
-from .state import Options, reason_name
 
 _MUMPS_WORKSPACE = (-8, -9, -11, -14, -15, -17, -20)
 _MUMPS_SINGULAR = (-6, -10)

@@ -7,8 +7,8 @@ import scipy.sparse as sp
 
 from ..runtime.parallel import Array, largest, total
 from .inverse import Inverse
+from .petsc_state import Options
 from .sparse import SparseMatrix
-from .state import Options
 
 # Bounds the entries of the stacked right-hand side on a rank.
 _STACK_ENTRIES = 2**24

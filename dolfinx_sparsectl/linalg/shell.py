@@ -10,8 +10,8 @@ from petsc4py import PETSc
 
 from ..runtime.parallel import Array, largest
 from .ksp import check_converged, configure, petsc_errors
+from .petsc_state import Options, lasting_comm
 from .scalars import COMPLEX_BUILD, Scalars
-from .state import Options, lasting_comm
 
 Action = Callable[[Array], Array]
 

@@ -12,8 +12,8 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from ..runtime.parallel import Array, largest
+from .petsc_state import lasting_comm
 from .scalars import COMPLEX_BUILD, Scalars, for_petsc, from_petsc, looks_real
-from .state import lasting_comm
 
 
 class LinearMap(Protocol):

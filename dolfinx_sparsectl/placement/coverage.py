@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 from ..runtime import checks
 from ..runtime.errors import InputError
-from ..solvers.records import Solution
+from ..solvers.core.solution import Solution
 
 # The search ends this close below the budget, or once its two ends are this close in log β.
 _CLOSE, _NARROW = 1e-3, 1e-5

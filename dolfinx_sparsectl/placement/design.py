@@ -21,14 +21,14 @@ from ..reduction.scenario import ReducedScenario
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Indices, largest, on_root
 from ..runtime.progress import stage
-from ..solvers import enumeration
-from ..solvers.correction import Surrogate
-from ..solvers.costs import ControlCost, SparseProblem, Tracking
-from ..solvers.distribution import principal_root
-from ..solvers.hardware import HardwareSearch, Stock
-from ..solvers.plant import Plant
-from ..solvers.relaxation import Relaxation
-from .offers import DeviceOffer, Offer, SensorOffer
+from ..solvers.area.relaxation import Relaxation
+from ..solvers.core.correction import Surrogate
+from ..solvers.core.costs import ControlCost, SparseProblem, Tracking
+from ..solvers.static import enumeration
+from ..solvers.static.alternation import HardwareSearch, Stock
+from ..solvers.static.distribution import principal_root
+from ..solvers.static.plant import Plant
+from .sites import DeviceOffer, Offer, SensorOffer
 
 # The relaxed bound is mostly loose for devices, and is solved more closely only where it is not.
 _BOUND_TOLERANCES, _BOUND_STEPS = (5e-2, 2e-3), 60

@@ -10,10 +10,10 @@ from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, collective, require
 from ..runtime.progress import stage
-from ..solvers.proximal import BoxedCost
-from ..solvers.semismooth import solve_semismooth
-from .model import Solvable, comm_of, setup_of
-from .report import Reporter
+from ..solvers.price.proximal import BoxedCost
+from ..solvers.price.semismooth import solve_semismooth
+from .reduce import Solvable, comm_of, setup_of
+from .reporter import Reporter
 
 
 def solve_deterministic(

@@ -11,13 +11,13 @@ from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Mask, collective, largest, total
 from ..runtime.progress import progress_bar, stage
-from ..solvers.area import AreaSolver
-from ..solvers.projected import ProjectedNIRLS, ProjectedSolver
+from ..solvers.area.area_solver import AreaSolver
+from ..solvers.price.projected import ProjectedNIRLS, ProjectedSolver
 from .coverage import Trial, check_coverage, search_beta
-from .hardware import place_hardware
-from .model import Solvable, comm_of, setup_of
-from .report import Reporter
+from .reduce import Solvable, comm_of, setup_of
+from .reporter import Reporter
 from .solve import refit_layout, unrestricted_objective
+from .static_design import place_hardware
 
 # Up to this many nodes rounding can hurt, and the layout that a price finds is a cheap rival.
 _COARSE = 500

@@ -14,11 +14,11 @@ from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Mask, collective
 from ..runtime.progress import log, progress_bar, stage, warn
-from ..solvers.projected import ProjectedNIRLS, ProjectedSolver
-from ..solvers.reweighting import IRLS, NIRLS, ReweightingSolver
+from ..solvers.price.projected import ProjectedNIRLS, ProjectedSolver
+from ..solvers.price.reweighting import IRLS, NIRLS, ReweightingSolver
 from .coverage import Trial, check_coverage, missed_chance, search_beta
-from .model import Solvable, comm_of, setup_of
-from .report import Reporter
+from .reduce import Solvable, comm_of, setup_of
+from .reporter import Reporter
 
 Method = ProjectedNIRLS | NIRLS | IRLS
 

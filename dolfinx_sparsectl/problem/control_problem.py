@@ -11,8 +11,8 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_type
 
+from ..linalg.petsc_state import DEFAULT_PREFIX, Options, command_line
 from ..linalg.spelling import misspelt
-from ..linalg.state import DEFAULT_PREFIX, Options, command_line
 from ..runtime import checks
 from ..runtime.communicators import require_communicators
 from ..runtime.errors import InputError

@@ -7,7 +7,7 @@ from typing import Any
 import ufl
 from dolfinx import fem
 
-from ..linalg.state import Options
+from ..linalg.petsc_state import Options
 from ..spaces.nodes import Nodes
 from ..spaces.region import Region
 from ..spaces.state import StateSpace

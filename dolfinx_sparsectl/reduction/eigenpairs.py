@@ -13,9 +13,9 @@ from slepc4py import SLEPc
 
 from ..linalg.ksp import petsc_errors
 from ..linalg.noise import Keys, white_noise
+from ..linalg.petsc_state import Options, reason_name
 from ..linalg.scalars import COMPLEX_BUILD
 from ..linalg.shell import Action, shell_matrix
-from ..linalg.state import Options, reason_name
 from ..linalg.tall import combine, inner, orthonormalise, principal_columns
 from ..runtime.errors import SolverError
 from ..runtime.parallel import Array, largest

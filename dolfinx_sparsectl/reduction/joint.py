@@ -9,8 +9,8 @@ from ..linalg.sparse import LinearMap
 from ..linalg.tall import inner
 from ..response.maps import Response
 from ..runtime.parallel import Array, Indices
-from ..solvers.distribution import Distribution, principal_root
-from ..solvers.shelf import Candidates
+from ..solvers.selection.pool import Candidates
+from ..solvers.static.distribution import Distribution, principal_root
 from .modes import NoiseMap
 
 _COLUMNS = 32

@@ -17,7 +17,7 @@ from ..runtime.errors import SolverError
 from ..runtime.memory import check_fits
 from ..runtime.parallel import Array, collective, largest
 from ..runtime.progress import stage, warn
-from ..solvers.costs import ControlCost, SparseProblem
+from ..solvers.core.costs import ControlCost, SparseProblem
 from .eigenpairs import Operator
 from .modes import find_modes
 from .scenario import ReducedScenario

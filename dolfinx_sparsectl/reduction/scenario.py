@@ -9,8 +9,8 @@ from ..linalg.shell import conjugate_gradients
 from ..linalg.tall import combine, inner, whitening
 from ..response.maps import Response
 from ..runtime.parallel import Array
-from ..solvers.costs import Tracking
-from ..solvers.woodbury import inverse_root
+from ..solvers.core.costs import Tracking
+from ..solvers.core.woodbury import inverse_root
 from .modes import Modes
 
 

@@ -14,8 +14,8 @@ from ..runtime.progress import stage
 from ..spaces.region import Region
 from ..spaces.state import StateSpace
 from ..uncertainty.source import Coordinates
-from .assembly import Assembled
 from .maps import Observation, Response
+from .matrices import Assembled
 from .operator import Bordered, factorise
 from .real import RealForm
 from .tracking import project, remainder

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from mpi4py import MPI
 
+from ..linalg.petsc_state import Options
 from ..linalg.sparse import LinearMap
-from ..linalg.state import Options
 from ..linalg.tall import inner, row_dots
 from ..runtime.parallel import Array, total
 from ..uncertainty.source import Moments

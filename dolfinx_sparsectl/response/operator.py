@@ -5,9 +5,9 @@ from mpi4py import MPI
 import numpy as np
 
 from ..linalg.inverse import Inverse
+from ..linalg.petsc_state import Options
 from ..linalg.scalars import Scalars
 from ..linalg.sparse import SparseMatrix
-from ..linalg.state import Options
 from ..runtime.errors import InputError, SingularOperatorError
 from ..runtime.parallel import Array, Indices, largest
 from ..spaces.nodes import describe_element, node_points

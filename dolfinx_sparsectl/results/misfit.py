@@ -10,17 +10,17 @@ import numpy as np
 import ufl
 from dolfinx import fem
 
+from ..laws.dial_law import Wiring
 from ..linalg.scalars import from_pairs
 from ..reduction.joint import distribution_of
 from ..reduction.scenario import ReducedScenario
 from ..response.discretise import Discrete
 from ..response.tracking import target_expression
 from ..runtime.parallel import Array
-from ..solvers.boxes import minimise_in_box
-from ..solvers.distribution import principal_root
+from ..solvers.static.box_qp import minimise_in_box
+from ..solvers.static.distribution import principal_root
 from ..spaces.assembly import assemble_vector
 from ..spaces.nodes import fill
-from .dials import Wiring
 from .setup import Setup
 
 _SAMPLES = 4096

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from dolfinx import fem
 
+from ..laws.dial_law import Wiring
+from ..laws.field_law import Feedback, Projection
 from ..linalg.scalars import Scalars, from_pairs, to_pairs
 from ..reduction.scenario import ReducedScenario
 from ..response.discretise import Discrete
 from ..runtime.parallel import Array
-from ..solvers.records import Solution
+from ..solvers.core.solution import Solution
 from ..spaces.entities import Entities
 from ..spaces.region import Region
-from .dials import Wiring
-from .feedback import Feedback, Projection
-from .law import ControlLaw
+from .control_law import ControlLaw
 from .misfit import controlled_states, error_field, free_states
 from .setup import Setup
 from .summary import Summary

@@ -7,7 +7,7 @@ import numpy as np
 
 from ..runtime.parallel import Array
 from ..runtime.table import Described, counted
-from ..solvers.records import Iteration
+from ..solvers.core.solution import Iteration
 from .devices import Devices
 
 

@@ -10,9 +10,9 @@ from petsc4py import PETSc
 from ..linalg.scalars import COMPLEX_BUILD, Scalars, narrowed
 from ..linalg.sparse import local_rows
 from ..runtime.parallel import Array, Indices, require, total
+from .complex_forms import conjugated, is_multilinear, with_build_scalars
 from .nodes import Nodes
 from .region import Region
-from .scalars import conjugated, is_multilinear, with_build_scalars
 from .values import is_complex
 
 

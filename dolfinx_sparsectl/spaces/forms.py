@@ -10,8 +10,8 @@ from dolfinx import mesh as dmesh
 from ufl.algorithms import expand_derivatives, extract_type
 
 from ..runtime.errors import InputError
+from .complex_forms import is_multilinear, lacks_only_conjugates
 from .region import KINDS, Region
-from .scalars import is_multilinear, lacks_only_conjugates
 from .state import StateSpace
 from .values import check_scalars, is_ufl
 

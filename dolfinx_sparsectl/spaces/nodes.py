@@ -15,8 +15,8 @@ from ..linalg.scalars import COMPLEX_BUILD, Scalars, narrowed
 from ..runtime import compat
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Indices, collective
+from .complex_forms import with_build_scalars
 from .region import Region, add_across_ranks, adjacent
-from .scalars import with_build_scalars
 from .values import as_floats, at_points, check_expression, is_ufl
 
 

@@ -13,10 +13,10 @@ from ..linalg.scalars import Scalars
 from ..linalg.sparse import SparseMatrix
 from ..runtime import compat
 from ..runtime.errors import InputError
+from .complex_forms import with_build_scalars
 from .forms import check_linear, is_single_valued
 from .points import Spots
 from .region import Region
-from .scalars import with_build_scalars
 from .state import StateSpace
 
 _HIGHEST_DEGREE = 8

@@ -7,8 +7,8 @@ import numpy as np
 import scipy.sparse as sp
 from dolfinx import fem, la
 
+from ..linalg.petsc_state import Options, lasting_comm
 from ..linalg.sparse import SparseMatrix, ThinMatrix
-from ..linalg.state import Options, lasting_comm
 from ..runtime import checks, compat
 from ..runtime.errors import InputError
 from ..runtime.parallel import Indices, collective, offset

@@ -11,9 +11,9 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 from ..linalg.noise import white_noise
+from ..linalg.petsc_state import Options
 from ..linalg.powers import InversePower
 from ..linalg.sparse import SparseMatrix
-from ..linalg.state import Options
 from ..runtime import checks
 from ..runtime.errors import InputError, SingularOperatorError
 from ..runtime.parallel import Array, Mask, collective

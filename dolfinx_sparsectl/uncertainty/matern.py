@@ -7,7 +7,7 @@ import numpy as np
 import ufl
 from dolfinx import mesh as dmesh
 
-from ..linalg.state import Options
+from ..linalg.petsc_state import Options
 from ..runtime import checks
 from ..runtime.parallel import Array
 from ..spaces.nodes import node_points, vertex_nodes

@@ -9,8 +9,8 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
+from ..linalg.petsc_state import Options
 from ..linalg.sparse import ThinMatrix
-from ..linalg.state import Options
 from ..runtime.errors import InputError
 from ..spaces.nodes import describe_element
 from ..spaces.region import Region

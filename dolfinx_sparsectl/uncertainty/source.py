@@ -10,8 +10,8 @@ from mpi4py import MPI
 import numpy as np
 
 from ..linalg.noise import Keys
+from ..linalg.petsc_state import Options
 from ..linalg.sparse import LinearMap
-from ..linalg.state import Options
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Indices, collective

@@ -6,8 +6,8 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..linalg.petsc_state import Options
 from ..linalg.sparse import ThinMatrix
-from ..linalg.state import Options
 from ..linalg.tall import eigenpairs
 from ..runtime import checks
 from ..runtime.errors import InputError

@@ -4,8 +4,8 @@ import scipy.sparse as sp
 from scipy.fft import dst
 
 from dolfinx_sparsectl.linalg import powers
+from dolfinx_sparsectl.linalg.petsc_state import Options
 from dolfinx_sparsectl.linalg.sparse import SparseMatrix
-from dolfinx_sparsectl.linalg.state import Options
 
 
 @pytest.mark.parametrize("span", [2, 30, 1e4, 1e8, 1e13])

@@ -16,7 +16,7 @@ from hardware import FOUR, THREE, Plant, grid
 from response import formulations
 
 import dolfinx_sparsectl as sc
-from dolfinx_sparsectl.solvers import enumeration
+from dolfinx_sparsectl.solvers.static import enumeration
 from dolfinx_sparsectl.spaces import patches
 
 CENTRES, POINTS, RADIUS = grid(6, 5), grid(4, 4), 0.12
@@ -25,7 +25,7 @@ CENTRES, POINTS, RADIUS = grid(6, 5), grid(4, 4), 0.12
 @pytest.fixture(autouse=True)
 def _few_restarts(monkeypatch):
     """These problems need no more."""
-    monkeypatch.setattr("dolfinx_sparsectl.solvers.hardware._MOST_RESTARTS", 20)
+    monkeypatch.setattr("dolfinx_sparsectl.solvers.static.alternation._MOST_RESTARTS", 20)
 
 
 def with_field(comm):

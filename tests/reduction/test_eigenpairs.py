@@ -12,7 +12,7 @@ from problems import paper_arguments, paper_problem
 
 import dolfinx_sparsectl as sc
 from dolfinx_sparsectl.linalg.noise import scramble
-from dolfinx_sparsectl.linalg.state import Options
+from dolfinx_sparsectl.linalg.petsc_state import Options
 from dolfinx_sparsectl.reduction import eigenpairs
 from dolfinx_sparsectl.reduction.spectrum import truncated_spectrum
 

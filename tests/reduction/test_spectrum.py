@@ -8,7 +8,7 @@ from problems import paper_problem
 
 import dolfinx_sparsectl as sc
 from dolfinx_sparsectl.linalg.noise import scramble
-from dolfinx_sparsectl.linalg.state import Options
+from dolfinx_sparsectl.linalg.petsc_state import Options
 from dolfinx_sparsectl.reduction.eigenpairs import Operator
 from dolfinx_sparsectl.reduction.spectrum import (
     rough_spectrum,

@@ -6,10 +6,10 @@ here but `problem`, `models` and `box` is plain dense algebra, and none of the p
 
 import numpy as np
 
-from dolfinx_sparsectl.linalg.state import Options
-from dolfinx_sparsectl.solvers.costs import ControlCost, SparseProblem, Tracking
-from dolfinx_sparsectl.solvers.proximal import BoxedCost
-from dolfinx_sparsectl.solvers.woodbury import Quadratic
+from dolfinx_sparsectl.linalg.petsc_state import Options
+from dolfinx_sparsectl.solvers.core.costs import ControlCost, SparseProblem, Tracking
+from dolfinx_sparsectl.solvers.core.woodbury import Quadratic
+from dolfinx_sparsectl.solvers.price.proximal import BoxedCost
 
 # The block size and the number of scenarios.
 SHAPES = [(1, 1), (2, 1), (1, 3), (2, 2)]

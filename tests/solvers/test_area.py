@@ -7,11 +7,11 @@ import pytest
 from solvers.dense import SHAPES, Dense
 
 from dolfinx_sparsectl.linalg.noise import scramble
+from dolfinx_sparsectl.linalg.petsc_state import Options
 from dolfinx_sparsectl.linalg.ranking import leading
-from dolfinx_sparsectl.linalg.state import Options
-from dolfinx_sparsectl.solvers.area import AreaSolver
-from dolfinx_sparsectl.solvers.density import Density, best_slope
-from dolfinx_sparsectl.solvers.rounding import SPECK
+from dolfinx_sparsectl.solvers.area.area_solver import AreaSolver
+from dolfinx_sparsectl.solvers.area.density import Density, best_slope
+from dolfinx_sparsectl.solvers.area.rounding import SPECK
 
 
 class Chain:

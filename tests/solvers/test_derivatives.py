@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from solvers.dense import SHAPES, Dense
 
-from dolfinx_sparsectl.linalg.state import Options
-from dolfinx_sparsectl.solvers.projected import Point
-from dolfinx_sparsectl.solvers.reweighting import Weights
-from dolfinx_sparsectl.solvers.semismooth import Dual
+from dolfinx_sparsectl.linalg.petsc_state import Options
+from dolfinx_sparsectl.solvers.price.projected import Point
+from dolfinx_sparsectl.solvers.price.reweighting import Weights
+from dolfinx_sparsectl.solvers.price.semismooth import Dual
 
 BETA, EPS, STEP = 0.3, 0.2, 1e-5
 

@@ -7,10 +7,11 @@ import pytest
 from solvers.dense import SHAPES, Dense
 
 import dolfinx_sparsectl as sc
-from dolfinx_sparsectl.solvers import correction, projected
-from dolfinx_sparsectl.solvers.projected import ProjectedSolver
-from dolfinx_sparsectl.solvers.reweighting import ReweightingSolver
-from dolfinx_sparsectl.solvers.semismooth import solve_semismooth
+from dolfinx_sparsectl.solvers.core import correction
+from dolfinx_sparsectl.solvers.price import projected
+from dolfinx_sparsectl.solvers.price.projected import ProjectedSolver
+from dolfinx_sparsectl.solvers.price.reweighting import ReweightingSolver
+from dolfinx_sparsectl.solvers.price.semismooth import solve_semismooth
 
 FACTORS = ["exact", "poor", "empty"]
 TIGHT = sc.ProjectedNIRLS(tol=1e-13)

@@ -8,7 +8,7 @@ from problems import REFERENCES, paper_problem
 from solvers.dense import SHAPES, Dense
 
 import dolfinx_sparsectl as sc
-from dolfinx_sparsectl.solvers.reweighting import ReweightingSolver
+from dolfinx_sparsectl.solvers.price.reweighting import ReweightingSolver
 
 
 def run(dense, method):

@@ -7,7 +7,7 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 import dolfinx_sparsectl as sc
-from dolfinx_sparsectl.linalg.state import Options
+from dolfinx_sparsectl.linalg.petsc_state import Options
 from dolfinx_sparsectl.runtime import compat
 
 

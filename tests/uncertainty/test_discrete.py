@@ -15,7 +15,7 @@ from uncertainty.regions import (
 )
 
 import dolfinx_sparsectl as sc
-from dolfinx_sparsectl.linalg.state import Options
+from dolfinx_sparsectl.linalg.petsc_state import Options
 
 FACTOR = np.array([[1.0, 0.5, 0.0], [-2.0, 1.0, 0.3], [0.5, 0.5, 2.0]])
 COVARIANCES = {

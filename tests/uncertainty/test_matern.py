@@ -18,7 +18,7 @@ from uncertainty.regions import (
 )
 
 import dolfinx_sparsectl as sc
-from dolfinx_sparsectl.linalg.state import Options
+from dolfinx_sparsectl.linalg.petsc_state import Options
 from dolfinx_sparsectl.uncertainty import matern, variance
 
 

@@ -10,6 +10,7 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
+from ...laws.field_law import Feedback, Projection
 from ...linalg.rows import Rows, fetch_rows
 from ...runtime import compat
 from ...runtime.errors import InputError
@@ -17,8 +18,7 @@ from ...runtime.parallel import Indices, collective
 from ...spaces.entities import Entities
 from ...spaces.nodes import Nodes, position_tolerance
 from ...uncertainty.source import Coefficients
-from ..feedback import Feedback, Projection
-from ..law import ControlLaw
+from ..control_law import ControlLaw
 from .reading import Contents, damaged, geometry_element, read_save
 
 

@@ -16,7 +16,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from ...runtime.table import Column
-from ...solvers.records import Iteration
+from ...solvers.core.solution import Iteration
 from ...version import __version__
 from ..devices import Actuator, Device, Devices, device_columns, point_columns
 from ..summary import Restrictions, Summary

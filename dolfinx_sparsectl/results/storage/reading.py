@@ -11,15 +11,15 @@ import basix
 import basix.ufl
 import numpy as np
 
+from ...laws.dial_law import DialLaw
 from ...linalg.rows import Rows
 from ...linalg.scalars import COMPLEX_BUILD
 from ...runtime.errors import InputError
 from ...runtime.memory import check_fits
-from ..dials import DialLaw
 from ..summary import Summary
 from . import numbers, schema
+from .dial_files import decode_dials
 from .folder import Manifest, locked, read_text
-from .hardware import decode_dials
 from .npy import read_array
 from .schema import DamageError, NewerFormatError
 

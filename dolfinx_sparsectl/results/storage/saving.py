@@ -11,16 +11,16 @@ import numpy as np
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
+from ...laws.field_law import Feedback
 from ...linalg.rows import Rows, gather_rows, gathered_positions
 from ...runtime import compat
 from ...runtime.parallel import Indices, Mask, collective, on_root
 from ...spaces.entities import Entities
 from ...spaces.nodes import Nodes, describe_element
-from ..feedback import Feedback
 from ..summary import Summary
 from . import schema
+from .dial_files import encode_dials
 from .folder import Writer, write_folder
-from .hardware import encode_dials
 from .npy import write_array
 from .numbers import tables
 from .vtu import Grid, make_grid, write_vtu

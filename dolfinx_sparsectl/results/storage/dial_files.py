@@ -1,0 +1,45 @@
+"""Dials and sensors as JSON, which is all that a controller needs of a save."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from ...laws.dial_law import DialLaw
+from .schema import DamageError
+
+# Each array's axes run over the entries of the dials (d) or of the readings (r).
+_AXES = {
+    "hessian": "dd",
+    "load": "d",
+    "lower": "d",
+    "upper": "d",
+    "readings": "r",
+    "feedthrough": "rd",
+    "gain": "dr",
+    "mean": "d",
+    "variance": "d",
+}
+
+
+def encode_dials(law: DialLaw) -> dict[str, Any]:
+    """An infinite limit becomes text, which NumPy's `array(..., float)` reads."""
+    content = {name: getattr(law, name).tolist() for name in _AXES}
+    for name in ("lower", "upper"):
+        content[name] = [value if math.isfinite(value) else str(value) for value in content[name]]
+    return content | {"reading_shape": list(map(int, law.reading_shape))}
+
+
+def decode_dials(content: dict[str, Any], dials: int, sensors: int) -> DialLaw:
+    """Check and read a law with so many entries of dials, and of sensors before their shape."""
+    shape = tuple(map(int, content["reading_shape"]))
+    sizes = {"d": dials, "r": sensors * math.prod(shape)}
+    arrays = {
+        name: np.array(content[name], dtype=float).reshape([sizes[axis] for axis in axes])
+        for name, axes in _AXES.items()
+    }
+    law = DialLaw(**arrays, reading_shape=shape)
+    finite = all(np.isfinite(a).all() for n, a in arrays.items() if n not in ("lower", "upper"))
+    if not (finite and np.all(law.lower <= law.upper) and np.all(np.diag(law.hessian) > 0)):
+        raise DamageError("the law of the dials has impossible numbers")
+    return law

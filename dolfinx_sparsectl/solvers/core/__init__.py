@@ -1,0 +1,1 @@
+"""What all optimisers of a field share: the costs, the Woodbury system and the correction."""

@@ -1,0 +1,174 @@
+"""Removing the truncation error: true PDE solves certify a control and improve the model."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ...linalg.tall import inner, missing_factor, principal_columns, row_dots
+from ...runtime.errors import SolverError
+from ...runtime.parallel import Array, sum_arrays, total
+from ...runtime.progress import log, progress_bar, stage
+from .costs import ControlCost, Tracking
+from .solution import Certificate, Iteration
+from .woodbury import Quadratic
+
+# Past this rank the dense algebra costs more than the PDE solves that it saves.
+MOST_COLUMNS = 400
+# What the model lacks below this share of α, the next pass mends at less cost than a column.
+_NEGLIGIBLE = 1 / 15
+# About the factor by which a pass cuts the gap. Columns with less of a step can skip a pass.
+_LEFT_BEHIND = 1e-3
+_PATIENCE = 30
+
+
+class Surrogate:
+    """A low-rank model of one tracking cost, exact in value and slope at the latest control.
+
+    Plain defect correction diverges once an eigenvalue above α is missing. But two successive
+    controls show how H acts on their difference, and the factor gains just those columns. The
+    model stays below the true cost, so its minimum rises to the true one for every α.
+
+    Attributes:
+        control: The latest control.
+        value: Its true tracking cost.
+        adjoint: Its true adjoint.
+    """
+
+    def __init__(
+        self, cost: ControlCost, tracking: Tracking, negligible: float = _NEGLIGIBLE
+    ) -> None:
+        self._comm, self._evaluate = cost.comm, tracking.evaluate
+        self._negligible = negligible * cost.alpha
+        self._factor = tracking.factor
+        self._most = max(MOST_COLUMNS, self._factor.shape[1] + 4 * tracking.loads.shape[1])
+        self.control, self.adjoint = np.zeros(tracking.loads.shape), tracking.loads
+        self.value = tracking.uncontrolled
+        self._previous: tuple[Array, Array] | None = None
+
+    def move_to(self, control: Array) -> None:
+        """Evaluate a new control by true PDE solves."""
+        self._learn()
+        self._previous = (self.control, self.adjoint)
+        with stage("certify"):
+            self.value, self.adjoint = self._evaluate(control)
+        self.control = control
+
+    def move_towards(self, control: Array) -> bool:
+        """Move only the leading columns if they make nearly all of the step, and tell if so.
+
+        The columns have independent costs, so the model stays exact at the mixed control.
+        """
+        step = control - self.control
+        energies = np.cumsum(sum_arrays(self._comm, row_dots(step.T, step.T)))
+        count = 1 + int(np.searchsorted(energies, (1 - _LEFT_BEHIND) * energies[-1]))
+        if 2 * count > len(energies):
+            self.move_to(control)
+            return False
+        self._learn()
+        self._previous = (self.control[:, :count], self.adjoint[:, :count])
+        with stage("certify"):
+            adjoint = self._evaluate(control[:, :count])[1]
+        self.value -= total(self._comm, row_dots(self._previous[1] + adjoint, step[:, :count])) / 2
+        self.control = np.hstack([control[:, :count], self.control[:, count:]])
+        self.adjoint = np.hstack([adjoint, self.adjoint[:, count:]])
+        return True
+
+    def forget_move(self) -> None:
+        """Do not learn from the last move. The small one that ends a solve teaches little."""
+        self._previous = None
+
+    def _learn(self) -> None:
+        """Put the last move into the factor, once it is clear that another will follow."""
+        if self._previous is None:
+            return
+        comm, (control, adjoint) = self._comm, self._previous
+        self._previous, moved = None, np.s_[:, : control.shape[1]]
+        step, image = self.control[moved] - control, adjoint - self.adjoint[moved]
+        del control, adjoint  # On a large mesh, this method makes the peak of the memory.
+        new = missing_factor(comm, self._factor, step, image)
+        del step, image
+        values, new = principal_columns(comm, new, new.shape[1])
+        new = new[:, : np.count_nonzero(values > self._negligible)]
+        if self._factor.shape[1] + new.shape[1] > self._most:
+            # Convergence rests on the newest columns alone.
+            self._factor = principal_columns(comm, self._factor, self._most // 2)[1]
+        if new.shape[1]:
+            self._factor = np.hstack([self._factor, new])
+
+    def model(self) -> Quadratic:
+        """The model about the latest control."""
+        self._learn()
+        offset = inner(self._comm, self._factor, self.control)
+        constant = self.value + total(self._comm, row_dots(self.adjoint, self.control))
+        return Quadratic(self._factor, self.adjoint, offset, constant)
+
+
+def certify(
+    cost: ControlCost, beta: float, points: Sequence[Surrogate], allowed: Array | float = 1.0
+) -> Certificate:
+    """The objective and the duality gap at the latest controls, over the `allowed` nodes."""
+    controls, adjoints = [p.control for p in points], [p.adjoint for p in points]
+    rms, tracking = cost.rms(controls), sum(point.value for point in points)
+    gaps = cost.gap_density(beta, rms, cost.rms(adjoints), cost.dots(controls, adjoints))
+    objective = tracking + total(cost.comm, cost.density(beta, rms))
+    return checked(Certificate(tracking, objective, total(cost.comm, allowed * gaps)))
+
+
+def checked(certificate: Certificate) -> Certificate:
+    """Refuse a certificate that is not finite."""
+    if not np.isfinite([certificate.objective, certificate.absolute_gap]).all():
+        raise SolverError("The objective overflowed or became NaN. Check the scale of the data.")
+    return certificate
+
+
+def correct_until(
+    comm: MPI.Comm,
+    tol: float,
+    max_iterations: int,
+    assess: Callable[[], Certificate],
+    improve: Callable[[Certificate, int], list[Iteration]],
+    *,
+    stale: Callable[[], bool] = lambda: False,
+) -> tuple[Certificate, str, tuple[Iteration, ...]]:
+    """Alternate between the model and true PDE solves until the relative gap is below `tol`.
+
+    Args:
+        comm: The ranks that take part.
+        tol: The relative gap to reach.
+        max_iterations: The most steps in all passes together.
+        assess: Certifies the latest control.
+        improve: Given that certificate, takes at least one and at most the given number of steps
+            on the model, and moves the surrogates to the result.
+        stale: Tells if the latest control must move whatever its gap.
+
+    Returns:
+        The last certificate, why it misses `tol` if it does, and the history.
+    """
+    certificate, shortfall = assess(), ""
+    history: list[Iteration] = []
+    gaps: list[float] = []
+    with progress_bar(comm, "optimising", "passes") as bar:
+        while certificate.gap > tol or stale():
+            if len(history) >= max_iterations:
+                shortfall = f"it reached the limit of {max_iterations} iterations"
+                break
+            if gaps and gaps[-1] < 1e-4 and len(gaps) - np.argmin(gaps) > _PATIENCE:
+                shortfall = "the gap stopped falling, at the round-off of the PDE solves"
+                break
+            spent = history[-1].cost if history else 0.0
+            steps = improve(certificate, max_iterations - len(history))
+            certificate = assess()
+            steps[-1] = replace(steps[-1], objective=certificate.objective, gap=certificate.gap)
+            history += [replace(step, cost=spent + step.cost) for step in steps]
+            gaps.append(certificate.gap)
+            bar.set_postfix(gap=f"{certificate.gap:.1e}", refresh=False)
+            bar.update()
+            log(
+                comm,
+                f"pass {len(gaps)}: {len(history)} iterations, "
+                f"objective {certificate.objective:.9e}, gap {certificate.gap:.1e}",
+            )
+    return certificate, shortfall, tuple(history)

@@ -1,0 +1,1 @@
+"""The paper's problems, in which a price β chooses the actuators."""

@@ -1,0 +1,153 @@
+"""The deterministic problem with bounds, by a semismooth Newton method on its dual."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from mpi4py import MPI
+
+import numpy as np
+import scipy.linalg
+
+from ...linalg.petsc_state import Options
+from ...linalg.shell import conjugate_gradients
+from ...linalg.tall import row_dots
+from ...runtime.parallel import Array, on_root, sum_arrays, total
+from ..core.correction import Surrogate, checked, correct_until
+from ..core.costs import ControlCost, SparseProblem
+from ..core.solution import Certificate, Iteration, Solution
+from ..core.woodbury import Quadratic
+from .proximal import BoxedCost
+
+_MOST_HALVINGS = 50
+
+
+def _stack(cost: ControlCost, columns: Sequence[Array]) -> Array:
+    """One row for each node, with the components of all scenarios and without the weights."""
+    rows = np.hstack([column.reshape(-1, cost.block_size) for column in columns])
+    return rows / np.sqrt(cost.weights)[:, None]
+
+
+def _split(cost: ControlCost, rows: Array) -> list[Array]:
+    """The parts of stacked rows that belong to each scenario, as columns."""
+    return [part.reshape(-1, 1) for part in np.hsplit(rows, rows.shape[1] // cost.block_size)]
+
+
+class Dual:
+    """The dual `φ(c) = ½ |c|² + c·UᵀZ₀ + Σ w g*(P₀ − U c)` of the models, at one c.
+
+    It has only as many unknowns as the rank. It is smooth and strongly convex, so that Newton's
+    method with a line search converges from any start.
+
+    Attributes:
+        controls: The scaled control that c calls for, in each scenario.
+        gradient: `c + UᵀZ₀ − UᵀZ`. Half its square is the duality gap of the models.
+    """
+
+    def __init__(
+        self, cost: ControlCost, box: BoxedCost, models: Sequence[Quadratic], c: Array
+    ) -> None:
+        self.cost, self.box, self.models, self.c = cost, box, models, c
+        parts = np.split(c, np.cumsum([model.factor.shape[1] for model in models])[:-1])
+        adjoints = [m.adjoint_at(part[:, None]) for m, part in zip(models, parts, strict=True)]
+        adjoint = _stack(cost, adjoints)
+        self._best = box.best(adjoint)
+        self.controls = _split(cost, np.sqrt(cost.weights)[:, None] * self._best)
+        local = [(m.factor.T @ z)[:, 0] for m, z in zip(models, self.controls, strict=True)]
+        local.append(np.array([cost.weights @ box.conjugate(adjoint, self._best)]))
+        sums = sum_arrays(cost.comm, np.concatenate(local))
+        offset = np.concatenate([model.offset[:, 0] for model in models])
+        self.value = float(c @ (c / 2 + offset) + sums[-1])
+        self.gradient = c + offset - sums[:-1]
+        self.gap = float(self.gradient @ self.gradient / 2)
+
+    def hessian(self) -> Array:
+        """`I + Uᵀ J U`, where J is the derivative of the control by the adjoint."""
+        cost, blocks, spikes = self.cost, [], []
+        gains, slopes = (_split(cost, part) for part in self.box.derivative(self._best))
+        for model, gain, slope in zip(self.models, gains, slopes, strict=True):
+            free = np.flatnonzero(gain)
+            scaled = np.sqrt(gain[free]) * model.factor[free]
+            blocks.append(scaled.T @ scaled)
+            shape = (len(cost.weights), cost.block_size, model.factor.shape[1])
+            spikes.append((slope * model.factor).reshape(shape).sum(axis=1))
+        spike = np.hstack(spikes)
+        local = scipy.linalg.block_diag(*blocks) + spike.T @ spike
+        return np.eye(len(self.c)) + sum_arrays(cost.comm, local)
+
+    def step(self, options: Options) -> tuple["Dual | None", int]:
+        """Take a damped Newton step, if one still lowers φ, and count its CG steps."""
+        if not self.gap:
+            return None, 0
+        hessian = self.hessian()
+        direction, cg_steps = on_root(
+            self.cost.comm,
+            lambda: conjugate_gradients(
+                MPI.COMM_SELF,
+                hessian.__matmul__,
+                np.diag(hessian),
+                -self.gradient,
+                options.child("newton_"),
+                rtol=1e-8,
+                max_iterations=10 * len(hessian),
+                truncated=True,
+            ),
+        )
+        round_off = 1e-14 * sum(abs(model.constant) for model in self.models)
+        for halvings in range(_MOST_HALVINGS):
+            step = direction / 2**halvings
+            trial = Dual(self.cost, self.box, self.models, self.c + step)
+            rise = trial.value - self.value
+            armijo = rise < min(1e-4 * (self.gradient @ step), -round_off)
+            if armijo or (rise <= round_off and trial.gap < self.gap):
+                return trial, cg_steps
+        return None, cg_steps
+
+
+def solve_semismooth(
+    problem: SparseProblem, box: BoxedCost, tol: float, max_iterations: int
+) -> Solution:
+    """Find the control of the mean alone, with the same correction as the default solver.
+
+    Args:
+        problem: Of its loads, only the mean is used.
+        box: With a column for each scenario and component, scaled by the root of the probability.
+        tol: The duality gap to reach, relative to the objective.
+        max_iterations: The most Newton steps.
+    """
+    cost, weights = problem.cost, problem.cost.weights
+    surrogates = [Surrogate(cost, replace(s, loads=s.loads[:, :1])) for s in problem.scenarios]
+
+    def move_to(controls: Sequence[Array]) -> None:
+        for surrogate, control in zip(surrogates, controls, strict=True):
+            surrogate.move_to(control)
+
+    def assess() -> Certificate:
+        control = _stack(cost, [surrogate.control for surrogate in surrogates])
+        adjoint = _stack(cost, [surrogate.adjoint for surrogate in surrogates])
+        costs, tracking = box.value(control), sum(surrogate.value for surrogate in surrogates)
+        gaps = costs + box.conjugate(adjoint, box.best(adjoint)) - row_dots(adjoint, control)
+        objective = tracking + total(cost.comm, weights * costs)
+        return checked(Certificate(tracking, objective, total(cost.comm, weights * gaps)))
+
+    def improve(certificate: Certificate, most_steps: int) -> list[Iteration]:
+        models = [surrogate.model() for surrogate in surrogates]
+        constant = sum(model.constant for model in models)
+        point = Dual(cost, box, models, np.zeros(sum(model.factor.shape[1] for model in models)))
+        goal = max(tol / 10, 1e-4 * min(1, certificate.gap))
+        steps: list[Iteration] = []
+        while len(steps) < most_steps:
+            trial, cg_steps = point.step(problem.options)
+            point = trial or point
+            value = constant - point.value + point.gap
+            steps.append(Iteration(value, (2 * point.gap) ** 0.5, cg_steps, len(steps) + 1.0))
+            if trial is None or point.gap <= goal * abs(value):
+                break
+        move_to(point.controls)
+        return steps
+
+    feasible = np.clip(0, box.lower, box.upper)
+    if total(cost.comm, feasible != 0):
+        move_to(_split(cost, np.sqrt(weights)[:, None] * feasible))
+    certificate, shortfall, history = correct_until(cost.comm, tol, max_iterations, assess, improve)
+    controls = [surrogate.control for surrogate in surrogates]
+    return Solution(controls, None, cost.rms(controls) > 0, certificate, shortfall, history)

@@ -1,0 +1,1 @@
+"""The scores and the dials of a state that has settled."""
