@@ -13,6 +13,7 @@ from ..solvers.core.solution import Solution
 
 # The search ends this close below the budget, or once its two ends are this close in log β.
 _CLOSE, _NARROW = 1e-3, 1e-5
+# Below this share of `beta_max`, the default tolerance cannot tell a price from zero.
 _SMALLEST_BETA = 1e-8
 
 

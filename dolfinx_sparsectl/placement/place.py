@@ -105,7 +105,7 @@ def place(
             less than about 0.1% gives its area to the others.
         actuators: In place of `coverage`, a number of devices with dials.
         sensors: With `actuators`, the sensors that the dials follow. Without, the loads are known.
-        seed: Of the search for devices and sensors, and of the samples that limits call for.
+        seed: The seed of the search for hardware, and of the samples that limits call for.
     """
     comm = comm_of(problem_or_model)
     with collective(comm):

@@ -3,6 +3,9 @@
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
+
+from ..results.closed_loop import FieldLoop
 from ..results.result import Result
 from ..results.setup import Setup
 from ..results.summary import Summary
@@ -72,4 +75,8 @@ class Reporter:
             history=solution.history,
             devices=self.finder.find(solution.support, rms),
         )
-        return Result(summary, self._setup, solution, refit)
+        loops = [
+            FieldLoop(self._setup, index, np.flatnonzero(rms), controls, solution.gains)
+            for index, controls in enumerate(solution.controls)
+        ]
+        return Result(summary, solution.support, loops, refit)

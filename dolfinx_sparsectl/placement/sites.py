@@ -4,8 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
 
-from mpi4py import MPI
-
 import numpy as np
 import scipy.sparse as sp
 import ufl
@@ -21,7 +19,8 @@ from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Indices, collective, largest, offset, sum_arrays
 from ..runtime.progress import warn
-from ..solvers.selection.pool import Candidates
+from ..solvers.selection.candidates import Candidates
+from ..solvers.selection.constraints import ConflictTable, Constraints
 from ..spaces.entities import Entities
 from ..spaces.nodes import bounding_box, point_keys
 from ..spaces.patches import Neighbourhood, Patches
@@ -29,29 +28,27 @@ from ..spaces.points import Spots, locate, midpoints
 from ..spaces.readings import check_reads, reading_matrix
 from ..spaces.region import Region
 
+# More spots than this add nothing that a sensor could tell apart, and each takes a row in scans.
 _MOST_SENSOR_SPOTS = 20_000
 
 
 @dataclass(frozen=True)
-class Offer:
-    """This rank's candidates.
+class Sites:
+    """The places that this rank holds of those where a device or a sensor may go.
 
     Attributes:
-        candidates: As the search takes them.
-        points: Where each is.
-        order: For each, the numbers by which to sort: its place in the user's list, then position.
-        shape: That of a dial or a reading.
+        candidates: The numbering of the sites.
+        constraints: The rules for a choice among them.
+        points: The coordinates of each site, as rows.
+        order: For each site, the numbers to sort by: its place in the user's list, then position.
+        shape: The shape of one dial or one reading.
     """
 
     candidates: Candidates
+    constraints: Constraints
     points: Array
     order: Array
     shape: tuple[int, ...]
-
-    @property
-    def total(self) -> int:
-        """The number of candidates on all ranks."""
-        return self.candidates.comm.allreduce(len(self.points))
 
     def sorted(self, numbers: Indices) -> Indices:
         """The fixed ones first, and the others as the user listed them, or else by position."""
@@ -59,13 +56,13 @@ class Offer:
 
 
 @dataclass(frozen=True)
-class DeviceOffer(Offer):
+class DeviceSites(Sites):
     """Candidate devices.
 
     Attributes:
         shapes: Φᵀ, whose rows are the scaled controls of the devices, of norm one.
-        sizes: The length, area or volume of each.
-        limits: Of a dial's components, as two columns.
+        sizes: The length, area or volume of each device.
+        limits: The lowest and the highest dial of each component, as two columns, or `None`.
         most_size: If only some of the allowed centres are candidates, a bound on the size of all.
     """
 
@@ -76,7 +73,7 @@ class DeviceOffer(Offer):
 
 
 @dataclass(frozen=True)
-class SensorOffer(Offer):
+class SensorSites(Sites):
     """Candidate sensors, with the map from a state to all their readings in each scenario."""
 
     maps: list[LinearMap]
@@ -107,10 +104,10 @@ class _Listed:
         dim = 3 if point[self._mesh.geometry.dim :].any() else self._mesh.geometry.dim
         return f"({', '.join(f'{x:.6g}' for x in point[:dim])})"
 
-    def offer(
-        self, others: Array, keys: Keys, size: int, clashes: Callable[[Indices], sp.csr_array]
-    ) -> tuple[Candidates, Array, Array]:
-        """The candidates, points and order of the listed points followed by `others`."""
+    def sites(
+        self, others: Array, keys: Keys, size: int, conflicts: Callable[..., sp.csr_array]
+    ) -> tuple[Candidates, Constraints, Array, Array]:
+        """The first fields of `Sites`, for the listed points followed by `others`."""
         comm, (low, high) = self._mesh.comm, bounding_box(self._mesh)
         points = np.vstack([self.spots.points, others])
         places = np.append(self._places, np.full(len(others), self._total))
@@ -119,12 +116,13 @@ class _Listed:
         )
         numbers = offset(comm, len(points)) + np.arange(len(self._places))
         fixed = sum_arrays(comm, np.bincount(self._places, numbers, self._total))[: self._fixed]
-        keys = np.append(scramble(self._places), keys)
-        candidates = Candidates(comm, keys, size, fixed.astype(np.int64), self._count, clashes)
-        return candidates, points[:, : self._mesh.geometry.dim], order
+        candidates = Candidates(comm, np.append(scramble(self._places), keys), size)
+        table = ConflictTable(candidates.total, partial(conflicts, candidates))
+        rules = Constraints(table, fixed.astype(np.int64), self._count)
+        return candidates, rules, points[:, : self._mesh.geometry.dim], order
 
 
-def offer_devices(setup: Setup, actuators: Actuators) -> DeviceOffer:
+def device_sites(setup: Setup, actuators: Actuators) -> DeviceSites:
     """The devices that may be chosen. Collective."""
     nodes, cost, radius = setup.nodes, setup.reduction.cost, actuators.radius
     comm, size = nodes.comm, cost.block_size
@@ -162,37 +160,32 @@ def offer_devices(setup: Setup, actuators: Actuators) -> DeviceOffer:
     rows = rows if size == 1 else sp.kron(rows, sp.eye_array(size), format="csr")
     shapes = SparseMatrix(comm, rows, len(cost.weights) * size)
     keys = nodes.keys()[:: nodes.block_size][own]
-    parts = listed.offer(nodes.points[own], keys, size, _Overlaps(comm, patches))
+    parts = listed.sites(
+        nodes.points[own], keys, size, lambda own, numbers: _overlaps(own, patches, numbers)
+    )
     most_size = patches.most_weight if margin else None
-    return DeviceOffer(*parts, nodes.shape, shapes, sizes, limits, most_size)
+    return DeviceSites(*parts, nodes.shape, shapes, sizes, limits, most_size)
 
 
-class _Overlaps:
-    """For some devices, marks all those that share a node with each."""
-
-    def __init__(self, comm: MPI.Comm, patches: Patches) -> None:
-        self._comm, self._numbers = comm, patches.numbers
-        self._members, self._holders = patches.members, sp.csr_array(patches.members.T)
-
-    def __call__(self, numbers: Indices) -> sp.csr_array:
-        comm, count = self._comm, self._members.shape[0]
-        local = numbers - offset(comm, count)
-        own = np.flatnonzero((local >= 0) & (local < count))
-        held = self._members[local[own]].tocoo()
-        pairs = comm.allgather((own[held.row], self._numbers[held.col]))
-        rows, nodes = map(np.concatenate, zip(*pairs, strict=True))
-        known = np.isin(nodes, self._numbers)
-        where = (rows[known], np.searchsorted(self._numbers, nodes[known]))
-        asked = sp.csr_array((known[known], where), shape=(len(numbers), len(self._numbers)))
-        return sp.hstack(comm.allgather(asked @ self._holders), format="csr")
+def _overlaps(candidates: Candidates, patches: Patches, numbers: Indices) -> sp.csr_array:
+    """For some devices, a row that marks all those that share a node with each. Collective."""
+    comm, local = candidates.comm, numbers - candidates.own.start
+    own = np.flatnonzero((local >= 0) & (local < len(candidates.keys)))
+    held = patches.members[local[own]].tocoo()
+    pairs = comm.allgather((own[held.row], patches.numbers[held.col]))
+    rows, nodes = map(np.concatenate, zip(*pairs, strict=True))
+    known = np.isin(nodes, patches.numbers)
+    where = (rows[known], np.searchsorted(patches.numbers, nodes[known]))
+    asked = sp.csr_array((known[known], where), shape=(len(numbers), len(patches.numbers)))
+    return sp.hstack(comm.allgather((patches.members @ asked.T).T), format="csr")
 
 
-def _itself(total: int, numbers: Indices) -> sp.csr_array:
+def _itself(candidates: Candidates, numbers: Indices) -> sp.csr_array:
     entries = (np.ones(len(numbers), dtype=bool), numbers, np.arange(len(numbers) + 1))
-    return sp.csr_array(entries, shape=(len(numbers), total))
+    return sp.csr_array(entries, shape=(len(numbers), candidates.total))
 
 
-def offer_sensors(setup: Setup, sensors: Sensors) -> SensorOffer:
+def sensor_sites(setup: Setup, sensors: Sensors) -> SensorSites:
     """The sensors that may be chosen. Collective."""
     mesh, comm, anywhere = setup.nodes.mesh, setup.nodes.comm, sensors.region is None
     region = Region(mesh, ufl.dx if anywhere else sensors.region, "Sensors")
@@ -222,8 +215,8 @@ def offer_sensors(setup: Setup, sensors: Sensors) -> SensorOffer:
         maps.append(RealForm(matrix) if setup.is_complex else matrix)
     shape = reads[0].ufl_shape
     size = int(np.prod(shape)) * (1 + setup.is_complex)
-    parts = listed.offer(others.points, keys, size, partial(_itself, total))
-    return SensorOffer(*parts, shape, maps, sensors.noise)
+    parts = listed.sites(others.points, keys, size, _itself)
+    return SensorSites(*parts, shape, maps, sensors.noise)
 
 
 def _even_spots(mesh: dmesh.Mesh, place: Entities, most: int) -> tuple[Spots, Keys]:

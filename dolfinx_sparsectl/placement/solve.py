@@ -72,7 +72,7 @@ def refit_layout(
 
 
 def unrestricted_objective(setup: Setup) -> float:
-    """That with actuators everywhere, below which no price or budget gets."""
+    """The objective with actuators everywhere, below which no price or budget gets."""
     return _Run(setup, _DEFAULT_METHOD).attempt(0.0).solution.certificate.objective
 
 

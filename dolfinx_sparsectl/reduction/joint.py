@@ -9,15 +9,16 @@ from ..linalg.sparse import LinearMap
 from ..linalg.tall import inner
 from ..response.maps import Response
 from ..runtime.parallel import Array, Indices
-from ..solvers.selection.pool import Candidates
+from ..solvers.selection.candidates import Candidates
 from ..solvers.static.distribution import Distribution, principal_root
 from .modes import NoiseMap
 
+# The columns of one block solve, which bounds the memory for many devices.
 _COLUMNS = 32
 
 
 def distribution_of(response: Response, functionals: Sequence[Array], size: int) -> Distribution:
-    """That of `Σ functionalsᵀ (m − mean)` over the sources, a vector of this `size`."""
+    """The distribution of `Σ functionalsᵀ (m − mean)` over the sources, a vector of this `size`."""
     comm, covariance, outcomes = response.comm, np.zeros((size, size)), []
     for forcing, functional in zip(response.forcings, functionals, strict=True):
         roots = forcing.moments.root.apply_transpose(functional) if size else functional[:0]
@@ -50,7 +51,7 @@ class Selection:
     map: LinearMap
 
     def of(self, block: Array) -> Array:
-        """Their rows of the map times `block`, on every rank."""
+        """The selected rows of the map times `block`, on every rank."""
         shared = self.candidates.share(self.candidates.blocks(self.map.apply(block)), self.numbers)
         return shared.reshape(len(self.numbers) * self.candidates.size, block.shape[1])
 
@@ -70,9 +71,9 @@ class Joint:
 
     Attributes:
         coupling: For each device's row, its row of `Φᵀ H Φ` and then what the sensors read of it.
-        functionals: For each source, they take a realisation less its mean to the deviation.
+        functionals: For each source, the columns that take its deviation to those of the entries.
         root: The deviation is `root @ ξ`, for uncorrelated ξ of unit variance.
-        distribution: Of ξ.
+        distribution: The distribution of ξ.
     """
 
     coupling: Array

@@ -7,13 +7,12 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from dolfinx import fem
 
-from ..laws.dial_law import read_values
-from ..laws.field_law import Feedback
+from ..laws.law import Law, LawInput
 from ..laws.transfer import Outlet
-from ..linalg.scalars import Scalars, from_pairs
+from ..linalg.scalars import Scalars
 from ..runtime import checks
 from ..runtime.errors import InputError
-from ..runtime.parallel import Array, Indices, Mask, collective, sum_arrays
+from ..runtime.parallel import Array, Indices, Mask, collective
 from ..spaces.entities import Entities
 from ..spaces.nodes import Nodes, fill, is_in
 from ..spaces.region import Region
@@ -22,22 +21,24 @@ from .grid import pyvista_grid
 from .plots.scene import Subject, gather_scene
 from .storage import numbers
 from .storage.saving import save_law
+from .summarised import Summarised
 from .summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class ControlLaw(Summary):
+class ControlLaw(Summarised):
     """A layout of actuators with its control law. It comes from `load`, and needs no PDE.
 
-    It has all the numbers of a `Result`. Its methods are collective.
+    It has all the numbers of a `Result`, which docs/results.md describes. Its methods are
+    collective.
 
     Attributes:
         mesh: The mesh of all its Functions.
         mean: The mean control, over the scenarios too.
         std: The standard deviation of the control, with the components' variances added.
-        rms: The root mean square of the control, likewise.
+        rms: The root mean square of the control, with the components' squares added.
         support: One at the nodes that carry an actuator, and zero elsewhere.
     """
 
@@ -47,24 +48,22 @@ class ControlLaw(Summary):
         nodes: Nodes,
         support: Mask,
         active: Indices,
-        feedbacks: Sequence[Feedback],
+        laws: Sequence[Law],
         place: Entities,
         versions: Mapping[str, str] | None = None,
     ) -> None:
         """`support` marks some of the control `nodes`, and `active` lists the nonzero ones."""
-        sensors = np.array(summary.sensors).reshape(-1, nodes.mesh.geometry.dim)
-        sensors.flags.writeable = False
-        super().__init__(**dict[str, Any](vars(summary), sensors=sensors))
+        super().__init__(summary.in_dimension(nodes.mesh.geometry.dim))
         self.mesh = nodes.mesh
         self._nodes, self._support, self._active = nodes, support, active
-        self._feedbacks = tuple(feedbacks)
+        self._laws = tuple(laws)
         self._versions = versions or numbers.library_versions()
         self._place = place
-        self._is_complex = np.iscomplexobj(feedbacks[0].controls)
+        self._is_complex = np.iscomplexobj(laws[0].controls)
         self._outlet: Outlet | None = None
         self._rows = nodes.rows.reshape(-1, nodes.block_size)[active].ravel()
 
-        moments = [(part.probability, *part.moments()) for part in feedbacks]
+        moments = [(part.probability, *part.moments()) for part in laws]
         mean = np.sum([chance * own for chance, own, _ in moments], axis=0)
         variance = np.sum([p * (abs(own - mean) ** 2 + more) for p, own, more in moments], axis=0)
         self.mean = fill(nodes.blank("mean"), self._rows, mean)
@@ -75,9 +74,7 @@ class ControlLaw(Summary):
     @property
     def summary(self) -> dict[str, Any]:
         """What `summary.json` holds: the numbers, devices, history and versions. Not collective."""
-        return numbers.encode(
-            self, self._versions, 2 if self._is_complex or self.restrictions else 1
-        )
+        return numbers.encode(self._summary, self._versions, self._is_complex)
 
     def _root(self, squares: Array, name: str) -> fem.Function:
         scalar = self._nodes.scalar
@@ -95,19 +92,15 @@ class ControlLaw(Summary):
 
         Args:
             *realisations: The loads if they are known, as for `control`.
-            readings: In their place, what the sensors show, in the order of `sensors`.
+            readings: In place of the loads, what the sensors show, in the order of `sensors`.
             applied: The dials that were set while the sensors were read. By default zero.
             scenario: Which of several `Scenarios` holds, counted from zero.
 
         Returns:
             An array in the order of `devices`, with further axes for a vector control.
         """
-        index = self._check_request(scenario, False, None)
-        if self.restrictions is None:
-            raise InputError("Only a design from place(actuators=...) has dials. Use control.")
-        dials = self._amplitudes(index, *self._knowledge(index, realisations, readings, applied))
-        dials = from_pairs(dials[:, None]) if self._is_complex else dials
-        return dials.reshape(len(self.devices), *self._nodes.shape)
+        law = self._laws[self._check_request(scenario, False, None)]
+        return law.dials(self.mesh.comm, LawInput(realisations, readings, applied))
 
     def control(
         self,
@@ -124,8 +117,8 @@ class ControlLaw(Summary):
             *realisations: One for each source of uncertainty, in order: an array for
                 `RandomLoads`, and a Function or a callable of `x` for a field. The Function may
                 be on another copy of the mesh, such as the one that a loaded law was made on.
-            readings: In their place, as for `dials`.
-            applied: Likewise.
+            readings: In place of the loads, as for `dials`.
+            applied: With `readings`, as for `dials`.
             scenario: Which of several `Scenarios` holds, counted from zero.
             exact: Use true PDE solves with the same weights, and so all modes. Only a `Result`
                 can do that. Dials always respond to all modes.
@@ -133,9 +126,9 @@ class ControlLaw(Summary):
                 mesh or another copy of it.
         """
         index = self._check_request(scenario, exact, out)
-        values = self._values(
-            index, *self._knowledge(index, realisations, readings, applied), exact
-        )
+        given = LawInput(realisations, readings, applied)
+        law = self._laws[index]
+        values = self._exact(index, given) if exact else law.control(self.mesh.comm, given)
         if out is None or is_in(out, self._nodes.space):
             return fill(self._nodes.blank("control") if out is None else out, self._rows, values)
         if self._outlet is None or self._outlet.space is not out.function_space:
@@ -155,8 +148,8 @@ class ControlLaw(Summary):
         Raises:
             OSError: If writing fails, or if a file that belongs to no save has one of our names.
         """
-        law = (self._nodes, self._place, self._support, self._active, self._feedbacks)
-        save_law(path, self.summary, self, *law, self._fields())
+        law = (self._nodes, self._place, self._support, self._active, self._laws)
+        save_law(path, self.summary, self._summary, *law, self._fields())
 
     def to_pyvista(self) -> Any:
         """The mesh with `mean`, `std`, `rms` and `support`, as in `fields.vtu`. Collective.
@@ -166,7 +159,7 @@ class ControlLaw(Summary):
         Returns:
             A `pyvista.UnstructuredGrid` on rank 0, and `None` on the others.
         """
-        return pyvista_grid(self, self._nodes, self._fields(), self._is_complex)
+        return pyvista_grid(self._summary, self._nodes, self._fields(), self._is_complex)
 
     def _fields(self) -> dict[str, fem.Function]:
         return {"mean": self.mean, "std": self.std, "rms": self.rms, "support": self.support}
@@ -226,7 +219,7 @@ class ControlLaw(Summary):
         fields = (self.support, self.rms, self.mean, controls)
         form = "complex" if self._is_complex else "pairs" if amplitudes else "real"
         observation = (self._observed(), self._errors() if errors else [])
-        scene = gather_scene(self, Subject(self._place, *fields, form, *observation))
+        scene = gather_scene(self._summary, Subject(self._place, *fields, form, *observation))
         return plots.show_layout(comm, path, scene, panel, ax)
 
     def _observed(self) -> Region | None:
@@ -237,7 +230,7 @@ class ControlLaw(Summary):
 
     def _check_request(self, scenario: int | None, exact: bool, out: fem.Function | None) -> int:
         """Check the arguments of `control`, and return the index of the scenario."""
-        comm, count, space = self.mesh.comm, len(self._feedbacks), self._nodes.space
+        comm, count, space = self.mesh.comm, len(self._laws), self._nodes.space
         with collective(comm):
             if scenario is None and count > 1:
                 raise InputError(f"There are {count} scenarios: choose one with scenario=.")
@@ -250,58 +243,7 @@ class ControlLaw(Summary):
         checks.agree(comm, "Each of scenario and exact", (index, bool(exact)))
         return index
 
-    def _knowledge(
-        self,
-        index: int,
-        realisations: Sequence[Any],
-        readings: Any,
-        applied: Any,
-        *,
-        both: bool = False,
-    ) -> tuple[list[Array], Array | None]:
-        """The deviations of the loads and the surprise in the readings, as far as given."""
-        comm, feedback = self.mesh.comm, self._feedbacks[index]
-        if feedback.dials is not None:
-            checks.agree(
-                comm, "The choice of readings and applied", (readings is None, applied is None)
-            )
-        if readings is None:
-            if applied is not None:
-                raise InputError("applied goes with readings, which are missing.")
-            if len(self.sensors) and feedback.projections and not realisations:
-                raise InputError("The readings are missing: pass readings=, or else the loads.")
-            return feedback.deviations(realisations), None
-        if feedback.dials is None or not len(self.sensors):
-            raise InputError("readings need a design with sensors: pass sensors= to place.")
-        if realisations and not both:
-            raise InputError("Give the loads or the readings, not both.")
-        shape = (len(self.sensors), *feedback.dials.reading_shape)
-        seen, dials = (
-            read_values(comm, readings, "readings", shape, self._is_complex),
-            np.zeros(len(feedback.dials.load)),
-        )
-        if applied is not None:
-            shape = (len(self.devices), *self._nodes.shape)
-            dials = read_values(comm, applied, "applied", shape, self._is_complex)
-        deviations = feedback.deviations(realisations) if realisations else []
-        return deviations, feedback.dials.surprise(seen, dials)
-
-    def _amplitudes(self, index: int, deviations: Sequence[Array], surprise: Array | None) -> Array:
-        """Those of the modes, or the dials."""
-        feedback = self._feedbacks[index]
-        if feedback.dials is not None and surprise is not None:
-            return feedback.dials.best(feedback.dials.gain @ surprise)
-        amplitudes = sum_arrays(self.mesh.comm, feedback.local_amplitudes(deviations))
-        return amplitudes if feedback.dials is None else feedback.dials.best(amplitudes)
-
-    def _values(
-        self, index: int, deviations: Sequence[Array], surprise: Array | None, exact: bool = False
-    ) -> Array:
-        """The control in the active rows."""
-        if exact and self.restrictions is None:
-            return self._exact(index, deviations)
-        amplitudes = self._amplitudes(index, deviations, surprise)
-        return self._feedbacks[index].controls @ np.append(1.0, amplitudes)
-
-    def _exact(self, index: int, deviations: Sequence[Array]) -> Array:
-        raise InputError("exact=True needs the PDE, which a loaded control law does not have.")
+    def _exact(self, index: int, given: LawInput) -> Scalars:
+        if not self._laws[index].responds_to_all_modes:
+            raise InputError("exact=True needs the PDE, which a loaded control law does not have.")
+        return self._laws[index].control(self.mesh.comm, given)

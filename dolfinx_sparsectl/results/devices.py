@@ -12,9 +12,9 @@ class Device:
     """A connected part of the support.
 
     Attributes:
-        centre: Its centroid, with as many coordinates as the mesh has.
-        size: Its length, area or volume.
-        effort_share: Its share of the control effort.
+        centre: The centroid, with as many coordinates as the mesh has.
+        size: The length, area or volume.
+        effort_share: The device's share of the control effort.
         peak_rms: The largest root mean square of the control in it.
     """
 
@@ -31,8 +31,8 @@ class Actuator(Device):
     For a vector control, each attribute here is a tuple with an entry for each component.
 
     Attributes:
-        dial_mean: The mean of its dial, under the law as it is deployed.
-        dial_std: Its standard deviation.
+        dial_mean: The mean of the dial, under the law as it is deployed.
+        dial_std: The standard deviation of the dial.
         saturation: The share of the loads at which it is at a limit.
     """
 

@@ -8,6 +8,7 @@ from ..runtime.errors import InputError
 from ..runtime.table import Column, Tabular
 from . import plots
 from .result import Result
+from .summarised import summary_of
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -46,8 +47,8 @@ class SolutionPath(Tabular, tuple[Result, ...]):
         Each step takes β to 0.6 of itself, or doubles the budget.
 
         Args:
-            tol: It ends once `tracking_error + alpha * effort` is within this share of its value
-                with actuators everywhere. So a plateau on the way does not end it.
+            tol: The path ends once `tracking_error + alpha * effort` is within this share of its
+                value with actuators everywhere. So a plateau on the way does not end it.
         """
         if self._sequel is None:
             raise InputError("Only a path from path() or budget_curve() can be extended.")
@@ -77,7 +78,7 @@ class SolutionPath(Tabular, tuple[Result, ...]):
             raise InputError("The path has no results to plot.")
         comm = self[0].mesh.comm
         plots.require_drawing(comm, path, ax)
-        return plots.show_tradeoff(comm, path, self, ax)
+        return plots.show_tradeoff(comm, path, [*map(summary_of, self)], ax)
 
     @property
     def _by_budget(self) -> bool:

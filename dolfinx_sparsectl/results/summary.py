@@ -1,12 +1,12 @@
 """The numbers that describe a solve."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from ..runtime.parallel import Array
-from ..runtime.table import Described, counted
+from ..runtime.table import counted
 from ..solvers.core.solution import Iteration
 from .devices import Devices
 
@@ -16,9 +16,9 @@ class Restrictions:
     """The objective of one layout of devices, as the restrictions are added.
 
     Attributes:
-        free: With known loads and no limits.
-        limited: With known loads, and the dials within their limits.
-        sensed: With the limits, and the loads known only through the sensors. It is `objective`.
+        free: The objective with known loads and no limits.
+        limited: The objective with known loads, and the dials within their limits.
+        sensed: The `objective`: with the limits, and the loads known only through the sensors.
     """
 
     free: float
@@ -27,12 +27,12 @@ class Restrictions:
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Summary(Described):
+class Summary:
     """The numbers of a solve, equal on all ranks.
 
     Attributes:
         method: The name of the method.
-        parameters: Its settings, and for a refit `layout_beta`.
+        parameters: The method's settings, and for a refit `layout_beta`.
         alpha: The price of control effort.
         beta: The price of support.
         objective: `tracking_error + alpha * effort + beta * ∫ rms`.
@@ -52,7 +52,7 @@ class Summary(Described):
             modes. Otherwise `None`.
         sensors: The points of the sensors, as rows in the order of `readings`.
         restrictions: For `Actuators`, what the limits and the sensors cost. Otherwise `None`.
-        standard_error: That of `objective`, which is sampled if the dials have limits.
+        standard_error: The standard error of `objective`, which is sampled under limits.
     """
 
     method: str
@@ -93,49 +93,76 @@ class Summary(Described):
         """The β that chose the layout. It differs from `beta` after a refit."""
         return self.parameters.get("layout_beta", self.beta)
 
-    def __repr__(self) -> str:
-        choice = f"beta {self.beta:.4g}" if self.lower_bound is None else self._hardware()
-        return (
-            f"<{type(self).__name__}: {choice}, objective {self.objective:.6e}, "
-            f"coverage {self.coverage:.1%}>"
-        )
+    def in_dimension(self, dim: int) -> "Summary":
+        """A copy whose `sensors` are a read-only array with `dim` columns, even if it is empty."""
+        sensors = np.array(self.sensors).reshape(-1, dim)
+        sensors.flags.writeable = False
+        return replace(self, sensors=sensors)
 
-    def _hardware(self) -> str:
-        return counted(len(self.devices), "device") + (
-            f" and {counted(len(self.sensors), 'sensor')}" if len(self.sensors) else ""
-        )
+    def parts(self) -> str:
+        """The numbers of devices and of sensors, in words."""
+        sensors = f" and {counted(len(self.sensors), 'sensor')}" * bool(len(self.sensors))
+        return counted(len(self.devices), "device") + sensors
 
-    def _headline(self) -> str:
-        if self.restrictions is not None:
-            return f"{self.method}: {self._hardware()}"
+    def headline(self) -> str:
+        """The first line of the printed result."""
         status = "converged" if self.converged else "NOT CONVERGED"
         return f"{self.method}: {status} after {counted(self.iterations, 'iteration')}"
 
-    def _lines(self) -> list[tuple[str, str]]:
+    def caption(self) -> str:
+        """The title of a picture."""
+        choice = f"β = {self.beta:.3g}"
+        if self.layout_gap is not None:
+            choice = f"within {self.layout_gap:.2%} of the best"
+        devices = self.parts() if self.devices else "No devices"
+        status = "" if self.converged else ", not converged"
+        return f"{devices}, {self.coverage:.1%} coverage, {choice}{status}"
+
+    def lines(self) -> list[tuple[str, str]]:
+        """The labelled lines of the printed result."""
+        modes = f"further modes could remove {self.mode_error:.1e} of the objective"
+        accuracy = [("relative gap", f"{self.gap:.1e}")]
+        return [
+            *self._costs([]),
+            *accuracy,
+            ("rank, modes", f"{self.rank}, {self.modes} ({modes})"),
+        ]
+
+    def _costs(self, comparisons: list[tuple[str, str]]) -> list[tuple[str, str]]:
         origin = f" (refitted from {self.layout_beta:.4g})" * (self.layout_beta != self.beta)
         error = f" ± {self.standard_error:.1e}" * bool(self.standard_error)
-        lines = {
-            "alpha, beta": f"{self.alpha:.4g}, {self.beta:.4g}{origin}",
-            "objective": f"{self.objective:.6e}{error}"
-            f" (uncontrolled {self.uncontrolled_objective:.6e})",
-        }
-        if self.restrictions is not None and len(self.sensors):
-            lines["if loads known"] = f"{self.restrictions.limited:.6e}"
-        if self.restrictions is not None and self.parameters.get("limits"):
-            label = "and no limits" if len(self.sensors) else "if no limits"
-            lines[label] = f"{self.restrictions.free:.6e}"
+        idle = f"uncontrolled {self.uncontrolled_objective:.6e}"
         if self.lower_bound is not None:
-            lines["lower bound"] = f"{self.lower_bound:.6e} (layout gap {self.layout_gap:.2%})"
-        lines |= {
-            "tracking error": f"{self.tracking_error:.6e}",
-            "effort": f"{self.effort:.6e}",
-            "coverage": f"{self.coverage:.1%}",
-            "devices": str(len(self.devices)),
-        }
-        if self.restrictions is None:
-            lines["relative gap"] = f"{self.gap:.1e}"
-            lines["rank, modes"] = (
-                f"{self.rank}, {self.modes}"
-                f" (further modes could remove {self.mode_error:.1e} of the objective)"
-            )
-        return list(lines.items())
+            bound = f"{self.lower_bound:.6e} (layout gap {self.layout_gap:.2%})"
+            comparisons = [*comparisons, ("lower bound", bound)]
+        return [
+            ("alpha, beta", f"{self.alpha:.4g}, {self.beta:.4g}{origin}"),
+            ("objective", f"{self.objective:.6e}{error} ({idle})"),
+            *comparisons,
+            ("tracking error", f"{self.tracking_error:.6e}"),
+            ("effort", f"{self.effort:.6e}"),
+            ("coverage", f"{self.coverage:.1%}"),
+            ("devices", str(len(self.devices))),
+        ]
+
+
+class HardwareSummary(Summary):
+    """The numbers of a design of `Actuators`, which has `restrictions`."""
+
+    restrictions: Restrictions
+
+    def headline(self) -> str:
+        """The first line of the printed result."""
+        return f"{self.method}: {self.parts()}"
+
+    def caption(self) -> str:
+        """The title of a picture."""
+        costs = f"{self.objective:.4g}, uncontrolled {self.uncontrolled_objective:.4g}"
+        return f"{self.parts()}: objective {costs}"
+
+    def lines(self) -> list[tuple[str, str]]:
+        """The labelled lines of the printed result."""
+        sensed, limited = bool(len(self.sensors)), bool(self.parameters.get("limits"))
+        known = [("if loads known", f"{self.restrictions.limited:.6e}")]
+        free = [("and no limits" if sensed else "if no limits", f"{self.restrictions.free:.6e}")]
+        return self._costs(known * sensed + free * limited)

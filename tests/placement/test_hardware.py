@@ -25,7 +25,7 @@ CENTRES, POINTS, RADIUS = grid(6, 5), grid(4, 4), 0.12
 @pytest.fixture(autouse=True)
 def _few_restarts(monkeypatch):
     """These problems need no more."""
-    monkeypatch.setattr("dolfinx_sparsectl.solvers.static.alternation._MOST_RESTARTS", 20)
+    monkeypatch.setattr("dolfinx_sparsectl.solvers.selection.search._MOST_RESTARTS", 20)
 
 
 def with_field(comm):

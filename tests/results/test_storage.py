@@ -160,7 +160,7 @@ def test_summary_is_strict_json_and_devices_are_csv(problem, folder):
     result = sc.solve(model, beta=model.beta_max / 2, method=sc.NIRLS(eps=(1e-2, 1e-4)))
     odd = replace(result.history[0], gradient_norm=np.inf, objective=np.float64(-np.inf))
     # A result is frozen, and no small solve leaves such numbers in its history.
-    object.__setattr__(result, "history", (odd, *result.history))
+    object.__setattr__(result._summary, "history", (odd, *result.history))
     check_round_trip(result, folder, [(None, [wave(3)])])
 
     summary = json.loads((folder / "law/summary.json").read_text(), parse_constant=pytest.fail)

@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from scipy.sparse.csgraph import connected_components
 
 from ...runtime.parallel import Array
+from ..devices import Actuator
 from .scene import Scene
 from .simplices import corner_keys
 from .style import INK, WATCH
@@ -23,7 +24,7 @@ def find_anchors(scene: Scene) -> Array:
     devices = scene.summary.devices[:_MOST_LABELS]
     if not devices:
         return np.zeros((0, 3))
-    if scene.summary.restrictions is not None:
+    if isinstance(devices[0], Actuator):
         return np.pad([device.centre for device in devices], ((0, 0), (0, 3 - scene.dim)))
     touched = np.any(scene.inside > 0, axis=1)
     data, inside = scene.rms.data[touched], scene.inside[touched] > 0

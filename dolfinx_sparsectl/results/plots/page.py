@@ -9,8 +9,6 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
-from ...runtime.table import counted
-from ..summary import Summary
 from .labels import find_anchors
 from .panels import aspect_of, common_scale, draw_panel, mark, panel_aspect, set_title, tidy_bar
 from .picture import Picture
@@ -104,22 +102,9 @@ def draw_layout(scene: Scene) -> Figure:
     # The modulus and the phases of a control stay side by side.
     most = min(most, len(scene.means)) if len(scene.means) > 1 else most
     add(scene.controls, most, 0.8 * tallest, shared=True)
-    figure = page.finish(_headline(scene.summary))
+    figure = page.finish(scene.summary.caption())
     _explain_marks(figure, scene)
     return figure
-
-
-def _headline(summary: Summary) -> str:
-    devices = counted(len(summary.devices), "device") if summary.devices else "No devices"
-    if summary.restrictions is not None:
-        sensors = f" and {counted(len(summary.sensors), 'sensor')}" * bool(len(summary.sensors))
-        costs = f"{summary.objective:.4g}, uncontrolled {summary.uncontrolled_objective:.4g}"
-        return f"{devices}{sensors}: objective {costs}"
-    choice = f"β = {summary.beta:.3g}"
-    if summary.layout_gap is not None:
-        choice = f"within {summary.layout_gap:.2%} of the best"
-    status = "" if summary.converged else ", not converged"
-    return f"{devices}, {summary.coverage:.1%} coverage, {choice}{status}"
 
 
 def _explain_marks(figure: Figure, scene: Scene) -> None:

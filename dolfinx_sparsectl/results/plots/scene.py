@@ -52,7 +52,7 @@ class Panel:
 
     @property
     def middles(self) -> Array:
-        """Likewise at the middle of each simplex."""
+        """The values at the middle of each simplex."""
         return self._measure(self.data[..., 3:].mean(axis=1))
 
     @property
@@ -76,7 +76,7 @@ class Scene:
         body: The cells of the mesh, or its surface if it is a solid.
         inside: At the corners of the control's simplices, positive within the support.
         rms: The root mean square of the control.
-        means: Its mean, or the modulus and the phases of that.
+        means: The mean control, or its modulus and its phases.
         controls: The user's Functions, likewise.
         observed: The observed region, or its surface, unless it is unknown or the whole mesh.
         errors: The tracking error without and with control, on request.
@@ -104,8 +104,8 @@ class Subject:
 
     Attributes:
         place: The control region.
-        form: That of `mean` and `controls`: "real", "complex", or "pairs" if their first axis holds
-            the real and the imaginary part.
+        form: "real", "complex", or "pairs" if the first axis of `mean` and `controls` holds the
+            real and the imaginary part.
     """
 
     place: Entities

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ...laws.dial_law import DialLaw
+from ...laws.dial_law import DialProgram
 from .schema import DamageError
 
 # Each array's axes run over the entries of the dials (d) or of the readings (r).
@@ -22,7 +22,7 @@ _AXES = {
 }
 
 
-def encode_dials(law: DialLaw) -> dict[str, Any]:
+def encode_dials(law: DialProgram) -> dict[str, Any]:
     """An infinite limit becomes text, which NumPy's `array(..., float)` reads."""
     content = {name: getattr(law, name).tolist() for name in _AXES}
     for name in ("lower", "upper"):
@@ -30,7 +30,7 @@ def encode_dials(law: DialLaw) -> dict[str, Any]:
     return content | {"reading_shape": list(map(int, law.reading_shape))}
 
 
-def decode_dials(content: dict[str, Any], dials: int, sensors: int) -> DialLaw:
+def decode_dials(content: dict[str, Any], dials: int, sensors: int) -> DialProgram:
     """Check and read a law with so many entries of dials, and of sensors before their shape."""
     shape = tuple(map(int, content["reading_shape"]))
     sizes = {"d": dials, "r": sensors * math.prod(shape)}
@@ -38,7 +38,7 @@ def decode_dials(content: dict[str, Any], dials: int, sensors: int) -> DialLaw:
         name: np.array(content[name], dtype=float).reshape([sizes[axis] for axis in axes])
         for name, axes in _AXES.items()
     }
-    law = DialLaw(**arrays, reading_shape=shape)
+    law = DialProgram(**arrays, reading_shape=shape)
     finite = all(np.isfinite(a).all() for n, a in arrays.items() if n not in ("lower", "upper"))
     if not (finite and np.all(law.lower <= law.upper) and np.all(np.diag(law.hessian) > 0)):
         raise DamageError("the law of the dials has impossible numbers")

@@ -10,7 +10,10 @@ from mpi4py import MPI
 import numpy as np
 from dolfinx import fem
 
-from ...laws.field_law import Feedback, Projection
+from ...laws.dial_law import DialLaw
+from ...laws.field_law import FieldLaw
+from ...laws.law import Law
+from ...laws.projection import Projection
 from ...linalg.rows import Rows, fetch_rows
 from ...runtime import compat
 from ...runtime.errors import InputError
@@ -91,16 +94,19 @@ class _Loader:
         positions[self._arrays["active"]] = np.arange(len(self._arrays["active"]))
         positions = fetch_rows(self._comm, positions, rows)
         active = np.flatnonzero(positions >= 0)
-        feedbacks = []
+        laws: list[Law] = []
         for index, scenario in enumerate(contents.law["scenarios"]):
             sources = enumerate(scenario["sources"])
             projections = tuple(self._projection(f"{index}_{n}", source) for n, source in sources)
             controls = _flat(self._fetch(f"controls_{index}", positions[active]))
-            dials = contents.dials[index]
-            feedbacks.append(Feedback(scenario["probability"], projections, controls, dials))
+            common, program = (
+                (scenario["probability"], projections, controls),
+                contents.dials[index],
+            )
+            laws.append(DialLaw(*common, program, nodes.shape) if program else FieldLaw(*common))
         support = self._fetch("support", rows)
         return ControlLaw(
-            contents.summary, nodes, support, active, feedbacks, self._place(), contents.versions
+            contents.summary, nodes, support, active, laws, self._place(), contents.versions
         )
 
     def _projection(self, suffix: str, source: dict[str, Any]) -> Projection:

@@ -19,7 +19,7 @@ from ...runtime.table import Column
 from ...solvers.core.solution import Iteration
 from ...version import __version__
 from ..devices import Actuator, Device, Devices, device_columns, point_columns
-from ..summary import Restrictions, Summary
+from ..summary import HardwareSummary, Restrictions, Summary
 from . import schema
 
 # The format lists its own keys, so that a new attribute of `Summary` cannot change it unnoticed.
@@ -57,17 +57,18 @@ def library_versions() -> dict[str, str]:
     }
 
 
-def encode(summary: Summary, versions: Mapping[str, str], format_version: int) -> dict[str, Any]:
-    """The content of `summary.json`."""
+def encode(summary: Summary, versions: Mapping[str, str], is_complex: bool) -> dict[str, Any]:
+    """The content of `summary.json`, with the lowest format version that holds the law."""
+    hardware = _encode_hardware(summary) if isinstance(summary, HardwareSummary) else {}
     return _plain(
         {
             "format": schema.FORMAT,
-            "format_version": format_version,
+            "format_version": 2 if is_complex or hardware else 1,
             "versions": versions,
             **{name: kind(getattr(summary, name)) for name, kind in _SCALARS.items()},
             "lower_bound": summary.lower_bound,
             "layout_gap": summary.layout_gap,
-            **_encode_hardware(summary),
+            **hardware,
             "iterations": summary.iterations,
             "parameters": summary.parameters,
             "devices": [_encode_device(device) for device in summary.devices],
@@ -89,7 +90,7 @@ def decode(content: dict[str, Any]) -> Summary:
         )
         for entry in content["history"]
     )
-    return Summary(
+    return (Summary if hardware is None else HardwareSummary)(
         **{name: kind(content[name]) for name, kind in _SCALARS.items()},
         parameters={name: _restored(value) for name, value in content["parameters"].items()},
         devices=Devices(map(_decode_device, content["devices"])),
@@ -99,9 +100,7 @@ def decode(content: dict[str, Any]) -> Summary:
     )
 
 
-def _encode_hardware(summary: Summary) -> dict[str, Any]:
-    if summary.restrictions is None:
-        return {}
+def _encode_hardware(summary: HardwareSummary) -> dict[str, Any]:
     hardware = {
         "sensors": summary.sensors,
         "restrictions": asdict(summary.restrictions),

@@ -11,7 +11,7 @@ import basix
 import basix.ufl
 import numpy as np
 
-from ...laws.dial_law import DialLaw
+from ...laws.dial_law import DialProgram
 from ...linalg.rows import Rows
 from ...linalg.scalars import COMPLEX_BUILD
 from ...runtime.errors import InputError
@@ -33,9 +33,9 @@ class Contents:
 
     Attributes:
         summary: The numbers of the solve.
-        versions: Those of the software that solved.
+        versions: The versions of the software that solved.
         law: The content of `law.json`.
-        arrays: By the names of their files, without the suffix.
+        arrays: The arrays by the names of their files, without the suffix.
         dials: For each scenario, the law of the dials or `None`.
     """
 
@@ -43,7 +43,7 @@ class Contents:
     versions: dict[str, str]
     law: dict[str, Any]
     arrays: dict[str, Rows]
-    dials: list[DialLaw | None]
+    dials: list[DialProgram | None]
 
 
 def read_save(folder: Path) -> Contents:
@@ -109,7 +109,7 @@ def _read(folder: Path) -> Contents:
 
 def _dials(
     summary: Summary, law: dict[str, Any], index: int, arrays: dict[str, Rows]
-) -> DialLaw | None:
+) -> DialProgram | None:
     scenario, parts = law["scenarios"][index], 1 + (law.get("complex") is True)
     if summary.restrictions is None and "dials" not in scenario:
         return None

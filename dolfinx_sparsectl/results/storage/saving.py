@@ -11,7 +11,8 @@ import numpy as np
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from ...laws.field_law import Feedback
+from ...laws.dial_law import DialLaw
+from ...laws.law import Law
 from ...linalg.rows import Rows, gather_rows, gathered_positions
 from ...runtime import compat
 from ...runtime.parallel import Indices, Mask, collective, on_root
@@ -101,14 +102,12 @@ class Collector:
         self.arrays["active"] = np.flatnonzero(positions >= 0)
         return positions[positions >= 0]
 
-    def add_scenario(
-        self, index: int, feedback: Feedback, components: int, order: Indices
-    ) -> dict[str, Any]:
+    def add_scenario(self, index: int, law: Law, components: int, order: Indices) -> dict[str, Any]:
         """Add the law of one scenario, and describe it."""
-        modes, sources = feedback.controls.shape[1] - 1, []
-        controls = feedback.controls.reshape(-1, components, 1 + modes)
+        modes, sources = law.controls.shape[1] - 1, []
+        controls = law.controls.reshape(-1, components, 1 + modes)
         self.arrays[f"controls_{index}"] = self._rows(controls, order)
-        for number, projection in enumerate(feedback.projections):
+        for number, projection in enumerate(law.projections):
             rows = projection.coordinates
             for name, local in (("mean", projection.mean), ("functionals", projection.functionals)):
                 if isinstance(rows, Nodes):
@@ -121,8 +120,8 @@ class Collector:
                 sources.append({"kind": "field", "nodes": self.node_set(rows)})
             else:
                 sources.append({"kind": "vector", "size": rows.size})
-        entry = {"probability": float(feedback.probability), "modes": modes, "sources": sources}
-        return entry | ({"dials": encode_dials(feedback.dials)} if feedback.dials else {})
+        entry = {"probability": float(law.probability), "modes": modes, "sources": sources}
+        return entry | ({"dials": encode_dials(law.program)} if isinstance(law, DialLaw) else {})
 
     def grid(
         self, nodes: Nodes, fields: Mapping[str, fem.Function], is_complex: bool
@@ -157,7 +156,7 @@ def save_law(
     place: Entities,
     support: Mask,
     active: Indices,
-    feedbacks: Sequence[Feedback],
+    laws: Sequence[Law],
     fields: Mapping[str, fem.Function],
 ) -> None:
     """Write a law in the format version that its summary names. Collective."""
@@ -167,10 +166,10 @@ def save_law(
     collector.add_region(place)
     order = collector.add_active(nodes, active)
     scenarios = [
-        collector.add_scenario(index, feedback, nodes.block_size, order)
-        for index, feedback in enumerate(feedbacks)
+        collector.add_scenario(index, law, nodes.block_size, order)
+        for index, law in enumerate(laws)
     ]
-    law: dict[str, Any] = {
+    description: dict[str, Any] = {
         "mesh": {
             "name": str(mesh.name),
             "cell": geometry.cell_type.name,
@@ -182,8 +181,8 @@ def save_law(
         "nodes": collector.describe_sets(),
         "scenarios": scenarios,
     }
-    is_complex = np.iscomplexobj(feedbacks[0].controls)
-    law |= {"complex": True} if is_complex else {}
+    is_complex = np.iscomplexobj(laws[0].controls)
+    description |= {"complex": True} if is_complex else {}
     grid = collector.grid(nodes, fields, is_complex)
 
     def write() -> None:
@@ -191,7 +190,7 @@ def save_law(
             schema.SUMMARY: partial(_write_bytes, schema.to_json(summary)),
             **{n: partial(_write_bytes, t) for n, t in tables(numbers, mesh.geometry.dim).items()},
             schema.FIELDS: partial(write_vtu, grid()),
-            schema.LAW: partial(_write_bytes, schema.to_json(law)),
+            schema.LAW: partial(_write_bytes, schema.to_json(description)),
         }
         files |= {f"{name}.npy": partial(write_array, array) for name, array in arrays.items()}
         write_folder(Path(path), files, summary["format_version"])

@@ -17,7 +17,9 @@ from .rounding import SPECK, Neighbours, Rounding
 
 # Between layouts the objective has flat directions, in which small errors of the model count.
 _NEGLIGIBLE = 1e-3
+# Layouts are compared to a hundredth of what a device must gain, and only the last one exactly.
 _ROUGH, _EXACT = ProjectedNIRLS(tol=1e-5), ProjectedNIRLS()
+# A round corrects the model at one layout, after which the next mostly stands.
 _MOST_ROUNDS = 4
 
 

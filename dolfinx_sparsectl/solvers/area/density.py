@@ -13,8 +13,11 @@ from ..core.costs import ControlCost
 from ..core.solution import Iteration
 from ..core.woodbury import NewtonSystem, Quadratic, Woodbury, step_cost
 
+# Guards only: a pass takes some ten steps, and a step a millionth as long has stalled.
 _MOST_STEPS, _MOST_HALVINGS = 60, 20
+# The barrier falls tenfold in a step, so Newton's system is worth solving no more closely.
 _RTOL, _MOST_CG_STEPS = 0.1, 60
+# Reweighting finds the rough shape at once, and then creeps.
 _REWEIGHTINGS = 6
 
 

@@ -6,16 +6,11 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ...runtime.parallel import Array, Mask
+from ..core.woodbury import block_gains
 
-# The moves tried in each direction in one sweep.
+# The moves tried each way in one sweep. Nodes further from the level seldom pay. The number of
+# sweeps is a guard: they end when they stop gaining.
 _MOVES, _MOST_SWEEPS = 40, 20
-
-
-def block_gains(pivots: Array, adjoints: Array) -> Array:
-    """`½ tr(Pᵀ S⁻¹ P)` for each pivot block S and block of adjoint rows P."""
-    if pivots.shape[-1] == 1:
-        return np.einsum("...ik,...ik->...", adjoints, adjoints) / (2 * pivots[..., 0, 0])
-    return np.einsum("...ik,...ik->...", adjoints, np.linalg.solve(pivots, adjoints)) / 2
 
 
 @dataclass(frozen=True)

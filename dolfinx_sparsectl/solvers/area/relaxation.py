@@ -19,6 +19,7 @@ TOLERANCE = 2e-4
 _SAMPLE, _SAMPLE_INSIDE = 2000, 100
 # Newton's method moves the nodes within this share of the area on either side of the level.
 _BAND, _LEAST_BAND = 0.25, 150
+# Each widens the band by half, so the last holds twice the area.
 _MOST_WIDENINGS = 6
 
 

@@ -21,6 +21,7 @@ SPECK = 1e-3
 _SMALL = 5e-5
 # The pool has this many rows on either side of the layout's edge, but enough nodes.
 _POOL_ROWS, _LEAST_POOL = 150, 60
+# A guard: a round renews the pool, and they end when they stop gaining.
 _MOST_ROUNDS = 8
 
 

@@ -100,6 +100,13 @@ class Woodbury:
         return Quadratic(part.factor @ self.root, part.adjoint_at(change), 0 * change, value)
 
 
+def block_gains(pivots: Array, adjoints: Array) -> Array:
+    """`½ tr(Pᵀ S⁻¹ P)` for each pivot block S and block of adjoint rows P."""
+    if pivots.shape[-1] == 1:
+        return np.einsum("...ik,...ik->...", adjoints, adjoints) / (2 * pivots[..., 0, 0])
+    return np.einsum("...ik,...ik->...", adjoints, np.linalg.solve(pivots, adjoints)) / 2
+
+
 def inverse_root(gram: Array) -> Array:
     """A triangular R with `R Rᵀ = (I + gram)⁻¹`."""
     # SciPy may bring a BLAS of its own, whose threads would fight NumPy's in every step.

@@ -6,8 +6,9 @@ from scipy.optimize import lsq_linear
 from ...runtime.errors import SolverError
 from ...runtime.parallel import Array, Indices, Mask
 
+# An entry or a slope this small beside the largest has no sign, or pivoting could cycle.
 _ROUND_OFF = 1e-12
-# Sweeps without progress, after which a problem changes one bound at a time.
+# Sweeps without progress, after which a problem changes one bound at a time, as in the paper.
 _PATIENCE = 3
 
 
@@ -21,8 +22,8 @@ def minimise_in_box(
     Args:
         hessians: G, in the last two axes. The others are those of `loads`, or one long.
         loads: One b in each row of the last two axes.
-        lower: Broadcasts to `loads`, and may be infinite.
-        upper: Likewise.
+        lower: The lower bounds. They broadcast to `loads`, and may be infinite.
+        upper: The upper bounds, shaped like the lower ones.
 
     Returns:
         The minimisers, and which of their entries are not held by a bound.

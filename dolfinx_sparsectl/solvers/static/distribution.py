@@ -35,12 +35,12 @@ class Distribution:
     outcomes: tuple[Array, ...] = ()
 
     def covariance(self) -> Array:
-        """That of the sum."""
+        """The covariance of the sum."""
         parts = (rows.T @ rows / len(rows) for rows in self.outcomes)
         return sum(parts, self.gaussian @ self.gaussian.T)
 
     def mapped(self, matrix: Array, noise: Array | None = None) -> "Distribution":
-        """That of `matrix @ x`, plus `noise` times independent standard normal numbers."""
+        """The distribution of `matrix @ x` plus `noise` times independent normal numbers."""
         roots = [matrix @ self.gaussian, *([] if noise is None else [noise])]
         return Distribution(np.hstack(roots), tuple(rows @ matrix.T for rows in self.outcomes))
 

@@ -1,4 +1,4 @@
-"""Settling a design among few candidates, by going through all choices."""
+"""The best design among few candidates, by going through all choices."""
 
 import math
 from collections.abc import Sequence
@@ -7,10 +7,10 @@ from functools import cache
 
 import numpy as np
 
-from ...runtime.parallel import Array, Indices, Mask
+from ...runtime.parallel import Array, Indices
 from ..selection.local_search import TIE
-from .plant import SAMPLES, Plant, performance
-from .static_score import Score, rows_of, shifted_gram
+from .plant import SAMPLES, StaticPlant, performance
+from .static_score import StaticScore, rows_of, shifted_gram
 
 # Each row of a candidate takes two PDE solves, and each choice holds a small matrix.
 _MOST_ROWS, _MOST_ENTRIES, _MOST_SENSOR_CHOICES = 128, 2e7, 5000
@@ -42,20 +42,8 @@ def few_pairs(devices: float, sensors: float, sensor_rows: int) -> bool:
     return choices <= _MOST_SENSOR_CHOICES and devices * choices <= _MOST_PRODUCTS
 
 
-def all_choices(clashes: Mask, fixed: int, count: int) -> Indices:
-    """Each choice in which no two clash, as a row. The first `fixed` candidates are in all."""
-    choices, numbers = np.arange(fixed)[None], np.arange(len(clashes))
-    allowed = ~clashes[:fixed].any(axis=0)[None]
-    for missing in range(count - fixed, 0, -1):
-        enough = np.cumsum(allowed[:, ::-1], axis=1)[:, ::-1] >= missing
-        rows, new = np.nonzero(allowed & enough)
-        choices = np.column_stack([choices[rows], new])
-        allowed = allowed[rows] & ~clashes[new] & (numbers > new[:, None])
-    return choices
-
-
 @dataclass(frozen=True)
-class Verdict:
+class BestDesign:
     """The best design found. None costs less than `bound`, which is `value` once settled."""
 
     devices: Indices
@@ -64,14 +52,14 @@ class Verdict:
     bound: float
 
 
-def settle(
+def best_design(
     constant: float,
-    plants: Sequence[Plant],
+    plants: Sequence[StaticPlant],
     devices: Indices,
     sensors: Sequence[Indices | None],
     noise: float,
     seed: int,
-) -> Verdict:
+) -> BestDesign:
     """Find the best pair of a row of `devices` and an entry of `sensors`.
 
     Under limits they are tried by their rising cost without limits, until that rules out the rest.
@@ -92,7 +80,7 @@ def settle(
     def unlimited(chosen: Indices | None) -> Array:
         values = np.full(len(devices), constant)
         for plant, inverse in zip(plants, inverses, strict=True):
-            loads = rows_of(plant.unlimited().informed(chosen, seed).loads, everyone)
+            loads = rows_of(plant.unlimited().score(chosen, seed).loads, everyone)
             squares = (loads @ loads.T).ravel()[pairs]
             values -= np.einsum("ij,ij->i", inverse.reshape(pairs.shape), squares) / 2
         return values
@@ -100,7 +88,7 @@ def settle(
     if plants[0].limits is None:
         best = [(_first_least(values), values.min()) for values in map(unlimited, sensors)]
         index = _first_least(np.array([value for _, value in best]))
-        return Verdict(devices[best[index][0]], sensors[index], best[index][1], best[index][1])
+        return BestDesign(devices[best[index][0]], sensors[index], best[index][1], best[index][1])
 
     # On snapshots, limits can mend what a linear estimate gets wrong, so it bounds nothing.
     gaussian = not any(plant.distribution.outcomes for plant in plants)
@@ -111,20 +99,20 @@ def settle(
 
 def _within_limits(
     constant: float,
-    plants: Sequence[Plant],
+    plants: Sequence[StaticPlant],
     devices: Indices,
     sensors: Sequence[Indices | None],
     floors: Array,
     noise: float,
     seed: int,
-) -> Verdict:
+) -> BestDesign:
     """Sample the cost of each pair that its floor does not rule out."""
     values = np.full(floors.shape, np.nan)
     each = max(devices.shape[1] * plants[0].loads.shape[1], 4) ** 2 * len(plants)
 
     @cache
-    def score(seen: int, samples: int) -> Score:
-        return Score(constant, [p.informed(sensors[seen], seed, samples) for p in plants])
+    def score(seen: int, samples: int) -> StaticScore:
+        return StaticScore(constant, [p.score(sensors[seen], seed, samples) for p in plants])
 
     def sample(places: Indices, samples: int) -> Array:
         seen, rows = np.unravel_index(places, floors.shape)
@@ -155,7 +143,7 @@ def _within_limits(
     (seen, row), value = finalists[_first_least(np.array(finals))], min(finals)
     settled = not np.any(rising[done:] < value)
     bound = value if settled else float(rising[0])
-    return Verdict(devices[row], sensors[seen], value, bound)
+    return BestDesign(devices[row], sensors[seen], value, bound)
 
 
 def _close(places: Indices, values: Array, share: float) -> Indices:

@@ -11,31 +11,32 @@ import numpy as np
 from ...runtime.parallel import Array, Indices
 from .box_qp import minimise_in_box
 from .distribution import Distribution
-from .static_score import Part, rows_of, shifted_gram
+from .static_score import ScenarioScore, rows_of, shifted_gram
 
-# Samples for comparing designs, and for reporting on one in independent batches.
+# Designs are compared on common samples, so few do. One is reported on independent batches, of
+# which 16 give its standard error to a fifth.
 SAMPLES, _BATCH, _BATCHES = 256, 1024, 16
 
 
 @dataclass(frozen=True)
-class Plant:
-    """One scenario, with arrays of candidate, component and column.
+class StaticPlant:
+    """One scenario, with arrays of shape (candidates, components, columns).
 
     Attributes:
         alpha: The price of effort.
         factor: V, for which the amplitudes cost `½ aᵀ (α + V Vᵀ) a − aᵀ P [1, ξ]`.
-        loads: P.
+        loads: P, the adjoint of each device at the mean load and per unit of each ξ.
         limits: The lowest and the highest amplitude, as two columns, or `None`.
-        sight: The readings for each ξ, and then for further coordinates that only sensors see.
-        noise: The standard deviation of their errors.
-        distribution: Of ξ. Only limits call for it.
+        sensitivity: Readings per unit of each ξ, then of further ones that only sensors see.
+        noise: The standard deviation of the error of a reading.
+        distribution: The distribution of ξ, which matters only under limits.
     """
 
     alpha: float
     factor: Array
     loads: Array
     limits: Array | None
-    sight: Array
+    sensitivity: Array
     noise: float
     distribution: Distribution
 
@@ -45,13 +46,13 @@ class Plant:
         return self.loads.shape[2] - 1
 
     def innovations(self, sensors: Indices) -> tuple[Array, Array]:
-        """The matrix that makes the readings uncorrelated, and what it makes of their `sight`."""
-        sight = rows_of(self.sight, sensors)
-        unit = np.linalg.inv(np.linalg.cholesky(shifted_gram(sight, self.noise**2)))
-        return unit, unit @ sight
+        """The matrix that whitens the readings, and the whitened `sensitivity`."""
+        sensitivity = rows_of(self.sensitivity, sensors)
+        unit = np.linalg.inv(np.linalg.cholesky(shifted_gram(sensitivity, self.noise**2)))
+        return unit, unit @ sensitivity
 
-    def informed(self, sensors: Indices | None, seed: int, count: int = SAMPLES) -> Part:
-        """The devices as a controller sees them, which has these sensors or knows the loads."""
+    def score(self, sensors: Indices | None, seed: int, count: int = SAMPLES) -> ScenarioScore:
+        """The score of the devices under these sensors, or with `None` under known loads."""
         loads, distribution = self.loads, self.distribution
         if sensors is not None:
             unit, seen = self.innovations(sensors)
@@ -60,19 +61,21 @@ class Plant:
             if self.limits is not None:
                 distribution = distribution.mapped(known, np.hstack([unknown, self.noise * unit]))
         if self.limits is None:
-            return Part(self.factor, loads, self.alpha)
+            return ScenarioScore(self.factor, loads, self.alpha)
         samples = np.insert(distribution.draw(count, (seed, 0)), 0, 1, axis=1)
-        return Part(self.factor, loads, self.alpha, self.limits, samples)
+        return ScenarioScore(self.factor, loads, self.alpha, self.limits, samples)
 
-    def unlimited(self) -> "Plant":
-        """The same without limits."""
+    def unlimited(self) -> "StaticPlant":
+        """The same plant without limits."""
         return replace(self, limits=None)
 
-    def on(self, devices: Indices, sensors: Indices) -> "Plant":
-        """Some of the candidates."""
+    def on(self, devices: Indices, sensors: Indices) -> "StaticPlant":
+        """The plant of some of the candidates."""
         limits = None if self.limits is None else self.limits[devices]
         factor, loads = self.factor[devices], self.loads[devices]
-        return replace(self, factor=factor, loads=loads, limits=limits, sight=self.sight[sensors])
+        return replace(
+            self, factor=factor, loads=loads, limits=limits, sensitivity=self.sensitivity[sensors]
+        )
 
 
 @dataclass(frozen=True)
@@ -80,11 +83,11 @@ class Performance:
     """What all devices of a plant achieve.
 
     Attributes:
-        gain: What they take off the objective.
+        gain: What the devices take off the objective.
         error: The standard error of `gain`.
-        mean: Of each amplitude.
-        square: Its mean square.
-        saturation: How often it is at a limit.
+        mean: The mean of each amplitude.
+        square: The mean square of each amplitude.
+        saturation: How often each amplitude is at a limit.
     """
 
     gain: float
@@ -94,31 +97,31 @@ class Performance:
     saturation: Array
 
 
-def performance(plant: Plant, noise: float | None, seed: int) -> Performance:
+def performance(plant: StaticPlant, noise: float | None, seed: int) -> Performance:
     """Evaluate the law as it is deployed.
 
     Args:
-        plant: With all that its sensors see among ξ.
+        plant: A plant whose ξ hold all that its sensors see.
         noise: The true noise of the sensors, or `None` if the loads are known.
-        seed: Of the samples, which only limits call for.
+        seed: The seed of the samples, which only limits call for.
     """
     devices = np.arange(len(plant.loads))
     gram = shifted_gram(rows_of(plant.factor, devices), plant.alpha)
     mean, truth = np.hsplit(rows_of(plant.loads, devices), [1])
-    belief, blur = truth, truth[:, :0]
+    estimate, jitter = truth, truth[:, :0]
     if noise is not None:
-        unit, seen = plant.innovations(np.arange(len(plant.sight)))
-        belief, blur = truth @ seen.T @ seen, noise * truth @ seen.T @ unit
-    believed = np.hstack([mean, belief, blur])
-    free = np.linalg.solve(gram, believed)
-    gain = float(np.sum(free * (np.hstack([mean, truth, 0 * blur]) - believed / 2)))
+        unit, seen = plant.innovations(np.arange(len(plant.sensitivity)))
+        estimate, jitter = truth @ seen.T @ seen, noise * truth @ seen.T @ unit
+    estimated = np.hstack([mean, estimate, jitter])
+    free = np.linalg.solve(gram, estimated)
+    gain = float(np.sum(free * (np.hstack([mean, truth, 0 * jitter]) - estimated / 2)))
     if plant.limits is None:
         return Performance(gain, 0.0, free[:, 0], np.sum(free**2, axis=1), np.zeros(len(gram)))
 
-    # For Gaussian loads the belief's error is independent of the belief, and so costs no more.
-    error = (belief - truth) * bool(plant.distribution.outcomes)
+    # For Gaussian loads the estimate's error is independent of the estimate, and so costs no more.
+    error = (estimate - truth) * bool(plant.distribution.outcomes)
     pairs = plant.distribution.mapped(
-        np.vstack([belief, error]), np.vstack([blur, blur * error.any()])
+        np.vstack([estimate, error]), np.vstack([jitter, jitter * error.any()])
     )
     lower, upper = rows_of(plant.limits, devices).T
     batches = []

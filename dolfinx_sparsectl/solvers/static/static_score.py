@@ -1,22 +1,32 @@
-"""What a choice among candidates costs, and what one more would gain, on one rank.
+"""The objective of a choice for a settled state, and what one more candidate would gain.
 
 Devices and sensors have the same score, `constant − ½ tr(Pᵀ (shift + V Vᵀ)⁻¹ P)`, where V and P
 hold the rows of the chosen candidates.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from ...runtime.parallel import Array, Indices
-from ..area.exchange import block_gains
+from ..core.woodbury import block_gains
 from .box_qp import minimise_in_box, restricted
 
-# Under limits, gains are only estimates, for which this many samples are enough.
-_SCREENING = 48
+# Under limits, gains are only estimates. They rank the candidates, for which few samples do, and
+# the best few are then evaluated on all samples.
+_SCREENING, _TRIALS = 48, 3
+# The columns of `V Vᵀ` that are kept beside those of the present choice, to bound the memory.
 _KEPT_COLUMNS = 100
+# The evaluations of one search, for one scenario and up to `_FEW_ROWS` chosen rows: enough for
+# 130 restarts of six devices. Under limits an evaluation is about seven times the work.
+_EVALUATIONS, _LIMITED_EVALUATIONS, _FEW_ROWS = 2400, 340, 6
+
+
+def flat_rows(blocks: Array) -> Array:
+    """Reshape (candidates, components, columns) to (rows, columns)."""
+    return blocks.reshape(blocks.shape[0] * blocks.shape[1], blocks.shape[2])
 
 
 def rows_of(blocks: Array, chosen: Indices) -> Array:
@@ -31,13 +41,13 @@ def shifted_gram(factor: Array, shift: float) -> Array:
 
 
 @dataclass(frozen=True)
-class Part:
-    """The candidates in one scenario, as arrays of candidate, component and column.
+class ScenarioScore:
+    """Some candidates in one scenario, as arrays of shape (candidates, components, columns).
 
     Attributes:
-        factor: V.
-        loads: P.
-        shift: The price of effort, or the variance of the noise.
+        factor: V, a factor of the coupling between the candidates.
+        loads: P. For devices, the adjoint at the mean load and for each random coordinate.
+        shift: For devices the price α of effort, and for sensors the variance of the noise.
         limits: The lowest and the highest amplitude, as two columns, or `None`.
         samples: With limits, equally likely rows, by which to multiply the columns of P.
     """
@@ -48,14 +58,14 @@ class Part:
     limits: Array | None = None
     samples: Array | None = None
 
-    def on(self, chosen: Indices) -> "Part":
-        """Some of the candidates."""
-        limits = None if self.limits is None else self.limits[chosen]
-        return replace(self, factor=self.factor[chosen], loads=self.loads[chosen], limits=limits)
+    def mapped(self, select: Callable[[Array], Array]) -> "ScenarioScore":
+        """The score of other candidates, whose entries `select` takes from each array."""
+        limits = None if self.limits is None else select(self.limits)
+        return replace(self, factor=select(self.factor), loads=select(self.loads), limits=limits)
 
     @cached_property
     def _screened(self) -> Array:
-        loads = self.loads.reshape(len(self.loads) * self.loads.shape[1], self.loads.shape[2])
+        loads = flat_rows(self.loads)
         return loads if self.samples is None else loads @ self.samples[:_SCREENING].T
 
     @cached_property
@@ -66,9 +76,9 @@ class Part:
     def _columns(self) -> dict[int, Array]:
         return {}
 
-    def _coupling(self, others: "Part", chosen: Indices) -> Array:
+    def _coupling(self, others: "ScenarioScore", chosen: Indices) -> Array:
         """`V Vᵀ` between all rows and the chosen ones, which a search asks for again and again."""
-        factor = self.factor.reshape(len(self.factor) * self.factor.shape[1], self.factor.shape[2])
+        factor = flat_rows(self.factor)
         if others is not self or not len(chosen):
             return factor @ rows_of(others.factor, chosen).T
         if len(self._columns) > _KEPT_COLUMNS + len(chosen):
@@ -78,7 +88,7 @@ class Part:
             self._columns[number] = self.factor[number] @ factor.T
         return np.concatenate([self._columns[number] for number in chosen.tolist()]).T
 
-    def gain(self, choices: Indices) -> Array:
+    def total_gain(self, choices: Indices) -> Array:
         """What each row of `choices` takes off the constant."""
         gram = shifted_gram(rows_of(self.factor, choices), self.shift)
         loads = rows_of(self.loads, choices)
@@ -99,7 +109,7 @@ class Part:
         best, free = minimise_in_box(gram, loads, lower, upper)
         return best, free.astype(np.float64)
 
-    def adaptation(self, chosen: Indices, count: int | None = None) -> tuple[Array, Array]:
+    def response(self, chosen: Indices, count: int | None = None) -> tuple[Array, Array]:
         """The best amplitudes as columns, and the mean inverse of G among the free ones."""
         gram = shifted_gram(rows_of(self.factor, chosen), self.shift)
         if self.limits is None:
@@ -111,14 +121,14 @@ class Part:
         inverses = np.linalg.inv(restricted(gram, free > 0)) * free[:, None]
         return best.T, inverses.mean(axis=0)
 
-    def additions(self, others: "Part", chosen: Indices) -> Array:
+    def gains(self, others: "ScenarioScore", chosen: Indices) -> Array:
         """What each candidate would gain beside the `chosen` ones of `others`.
 
         That is its adjoint squared over its Schur complement. Under limits it is an estimate.
         """
         count, size = self.factor.shape[:2]
         loads = self._screened
-        amplitudes, inverse = others.adaptation(chosen, _SCREENING)
+        amplitudes, inverse = others.response(chosen, _SCREENING)
         coupling = self._coupling(others, chosen)
         adjoints = coupling @ amplitudes
         np.subtract(loads, adjoints, out=adjoints)
@@ -137,26 +147,33 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Score:
-    """The cost over all scenarios."""
+class StaticScore:
+    """The `Score` of a settled state: a constant less the gains in all scenarios.
+
+    Attributes:
+        constant: The objective of the empty choice.
+        scenarios: The arrays of the short list in each scenario.
+    """
 
     constant: float
-    parts: Sequence[Part]
+    scenarios: Sequence[ScenarioScore]
 
     @property
-    def is_limited(self) -> bool:
-        """Whether the amplitudes have limits."""
-        return self.parts[0].limits is not None
+    def trials(self) -> int:
+        """How many of the largest gains the search checks."""
+        return 1 if self.scenarios[0].limits is None else _TRIALS
+
+    @property
+    def effort(self) -> int:
+        """How many evaluations the restarts may spend. Large ones count several times."""
+        rows = len(flat_rows(self.scenarios[0].loads))
+        whole = _EVALUATIONS if self.scenarios[0].limits is None else _LIMITED_EVALUATIONS
+        return whole * _FEW_ROWS // (max(rows, _FEW_ROWS) * len(self.scenarios))
 
     def values(self, choices: Indices) -> Array:
-        """The cost of each row of `choices`."""
-        return self.constant - np.sum([part.gain(choices) for part in self.parts], axis=0)
+        """The objective of each row of `choices`."""
+        return self.constant - np.sum([own.total_gain(choices) for own in self.scenarios], axis=0)
 
-    def value(self, chosen: Indices) -> float:
-        """The cost of one choice."""
-        return float(self.values(chosen[None])[0])
-
-    def additions(self, others: "Score", chosen: Indices) -> Array:
-        """What each candidate would gain beside the `chosen` ones of `others`."""
-        pairs = zip(self.parts, others.parts, strict=True)
-        return np.sum([own.additions(other, chosen) for own, other in pairs], axis=0)
+    def gains(self, chosen: Indices) -> Array:
+        """What each candidate would gain beside the `chosen` ones."""
+        return np.sum([own.gains(own, chosen) for own in self.scenarios], axis=0)
