@@ -43,6 +43,10 @@ class ControlProblem(Described):
         a: The bilinear form, symmetric or not. It may be blocked, on a `ufl.MixedFunctionSpace`.
         alpha: The price α > 0 of control effort.
         L: The certain part of the load.
+        rate: The bilinear form of the first time derivative, such as a heat capacity or a damping.
+            In time, the left side is `inertia(ÿ, v) + rate(ẏ, v) + a(y, v)`. Only `place` with a
+            `period` uses it. It may leave out fields, such as a pressure.
+        inertia: The bilinear form of the second time derivative, such as a mass.
         bcs: Dirichlet conditions on the state space, its blocks or their parts.
         target: A number, UFL expression, Function or callable of `x`, with the shape of `track`.
         uncertainty: Independent sources, such as `MaternField` and `RandomLoads`.
@@ -72,6 +76,8 @@ class ControlProblem(Described):
         *,
         alpha: float,
         L: ufl.Form | None = None,
+        rate: ufl.Form | None = None,
+        inertia: ufl.Form | None = None,
         bcs: Iterable[fem.DirichletBC] = (),
         target: Any = 0,
         uncertainty: Iterable[Source] = (),
@@ -85,16 +91,19 @@ class ControlProblem(Described):
         petsc_options: Mapping[str, Any] | None = None,
         petsc_options_prefix: str = DEFAULT_PREFIX,
     ) -> None:
-        a, L, bcs = joined(a), joined(L), checks.as_tuple(bcs)
+        a, L, rate, inertia = map(joined, (a, L, rate, inertia))
+        bcs = checks.as_tuple(bcs)
         space = state_space(a)
         self.mesh, comm = space.mesh, space.comm
         self.alpha = checks.shared_real(comm, "alpha", alpha, positive=True)
         self.uncertainty: tuple[Source, ...] = checks.as_tuple(uncertainty)
-        forms = {"a": a} if L is None else {"a": a, "L": L}
+        given = {"a": a, "L": L, "rate": rate, "inertia": inertia}
+        forms = {name: form for name, form in given.items() if form is not None}
+        checks.agree(comm, "Which of L, rate and inertia are given", list(forms))
         with collective(comm):
             arguments.check_precision(self.mesh)
             for name, form in forms.items():
-                check_form(form, 2 if name == "a" else 1, space, name)
+                check_form(form, 1 if name == "L" else 2, space, name)
             for bc in bcs:
                 check_condition(bc, space, "bcs")
             members = arguments.read_nullspace(nullspace, space)
@@ -132,6 +141,8 @@ class ControlProblem(Described):
         self._statement = Statement(
             space=space,
             a=a,
+            rate=rate,
+            inertia=inertia,
             L=L,
             bcs=bcs,
             nullspace=members,

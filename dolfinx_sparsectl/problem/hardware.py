@@ -28,6 +28,8 @@ class Actuators:
         fixed: The centres of devices that are installed already.
         limits: The lowest and the highest dial. Each is a number, one for each component, or
             `None`. A complex control takes no limits.
+        lag: The time constant with which a device follows its dial, to first order. Only `place`
+            with a `period` uses it.
     """
 
     count: int
@@ -36,6 +38,7 @@ class Actuators:
     at: Any = None
     fixed: Any = None
     limits: Any = None
+    lag: float = 0
 
     def __post_init__(self) -> None:
         radius = checks.real("radius", self.radius, positive=True)
@@ -55,6 +58,10 @@ class Sensors:
             or an even sample of 20,000 of them.
         fixed: The points of sensors that are installed already.
         reads: A UFL expression, linear in the trial function. By default the problem's `track`.
+        lag: The time constant with which a reading follows the state, to first order. Only `place`
+            with a `period` uses it.
+        derivative: The order of the time derivative that is read: 1 for a velocity, and 2 for an
+            acceleration. Any but 0 needs a `period`.
     """
 
     count: int
@@ -64,15 +71,21 @@ class Sensors:
     at: Any = None
     fixed: Any = None
     reads: Any = None
+    lag: float = 0
+    derivative: int = 0
 
     def __post_init__(self) -> None:
-        _settle(self, noise=checks.real("noise", self.noise))
+        derivative = checks.integer("derivative", self.derivative)
+        if derivative > 2:
+            raise InputError(f"derivative must be 0, 1 or 2, but it is {derivative}.")
+        _settle(self, noise=checks.real("noise", self.noise), derivative=derivative)
 
 
 def _settle(item: Actuators | Sensors, **checked: Any) -> None:
     """Replace the arguments by checked copies."""
     kind = type(item).__name__
     checked["count"] = checks.integer(f"The count of {kind}", item.count, least=1)
+    checked["lag"] = checks.real(f"The lag of {kind}", item.lag)
     for name in ("at", "fixed"):
         if (points := getattr(item, name)) is not None:
             checked[name] = as_floats(points, f"{name} of {kind}")

@@ -20,15 +20,19 @@ class Statement:
 
     Attributes:
         space: The state space.
+        rate: The bilinear form of the first time derivative, or `None`. It may lack blocks.
+        inertia: The bilinear form of the second time derivative, or `None`. It may lack blocks.
         nullspace: For each of its members, a Function or `None` for each block.
         acts_on: As given, or the test function.
         track: As given, or the trial function.
-        nodes: Those of the control.
+        nodes: The nodes of the control space in the control region.
         fingerprints: A checksum of each Constant and Function, from when the problem was stated.
     """
 
     space: StateSpace
     a: ufl.Form
+    rate: ufl.Form | None
+    inertia: ufl.Form | None
     L: ufl.Form | None
     bcs: tuple[fem.DirichletBC, ...]
     nullspace: tuple[tuple[fem.Function | None, ...], ...]

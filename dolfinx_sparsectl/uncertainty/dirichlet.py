@@ -30,16 +30,27 @@ class RandomDirichlet(RandomVector):
         shapes: Conditions from `fem.dirichletbc`, on the state space or on parts of it.
         covariance: Of `m`, symmetric and positive semidefinite. The identity by default.
         mean: Of `m`. Zero by default.
+        correlation_time: The time in which the correlation of the deviation from the mean decays
+            by a factor of e. Only `place` with a `period` uses it.
+        frequency: In cycles per unit of time. The correlation over a time t is
+            `exp(−t/correlation_time) cos(2π frequency t)`.
     """
 
     def __init__(
-        self, shapes: Iterable[fem.DirichletBC], *, covariance: Any = None, mean: Any = None
+        self,
+        shapes: Iterable[fem.DirichletBC],
+        *,
+        covariance: Any = None,
+        mean: Any = None,
+        correlation_time: float | None = None,
+        frequency: float = 0,
     ) -> None:
         self._shapes = checks.as_tuple(shapes)
         if not self._shapes or not all(isinstance(bc, fem.DirichletBC) for bc in self._shapes):
             raise InputError("RandomDirichlet needs a list of conditions from fem.dirichletbc.")
         comm = lasting_comm(self._shapes[0].function_space.mesh.comm)
         super().__init__(comm, len(self._shapes), covariance, mean)
+        self._set_correlation(correlation_time, frequency)
 
     def _check_space(self, space: StateSpace) -> None:
         with collective(space.comm):
@@ -65,16 +76,30 @@ class DirichletField(Source):
             it into vector values, and may hold a profile.
         space: The continuous Lagrange space that gets the values: that of the state, one of its
             blocks, or a subspace such as `W.sub(0)`.
+        correlation_time: As for the field, whose value is the default.
+        frequency: As for the field, whose value is the default.
     """
 
     _coordinates: Nodes
 
-    def __init__(self, field: Field, space: fem.FunctionSpace) -> None:
+    def __init__(
+        self,
+        field: Field,
+        space: fem.FunctionSpace,
+        *,
+        correlation_time: float | None = None,
+        frequency: float | None = None,
+    ) -> None:
         if not isinstance(field, Field) or not isinstance(space, fem.FunctionSpace):
             raise InputError("DirichletField takes a random field and a function space.")
         self.mesh, self._field, self._space = field.mesh, field, space
         self._footprint = footprint = footprint_of(field)
         self._coordinates = footprint.nodes
+        stated = disturbance_of(field)
+        self._set_correlation(
+            stated.correlation_time if correlation_time is None else correlation_time,
+            stated.frequency if frequency is None else frequency,
+        )
         if footprint.region.dim == self.mesh.topology.dim or footprint.acts_on is not None:
             raise InputError("DirichletField needs a field on facets, and without acts_on.")
         elements = (describe_element(s) or {} for s in (space, footprint.nodes.space))

@@ -114,6 +114,10 @@ class EllipticField(GaussianField):
         mean: A number, UFL expression, Function or callable of `x`.
         direction: Turns the field into a vector load: a tuple or a UFL expression.
         acts_on: A UFL expression, linear in the test function, that takes its place in the load.
+        correlation_time: The time in which the correlation of the deviation from the mean decays
+            by a factor of e. Only `place` with a `period` uses it.
+        frequency: In cycles per unit of time. The correlation over a time t is
+            `exp(−t/correlation_time) cos(2π frequency t)`.
     """
 
     def __init__(
@@ -128,6 +132,8 @@ class EllipticField(GaussianField):
         mean: Any = 0,
         direction: Any = None,
         acts_on: Any = None,
+        correlation_time: float | None = None,
+        frequency: float = 0,
     ) -> None:
         place = Region(mesh, region, "EllipticField")
         comm = mesh.comm
@@ -140,6 +146,7 @@ class EllipticField(GaussianField):
                 f"it must exceed {place.dim / 2:g}."
             )
         super().__init__(place, mean, direction, acts_on)
+        self._set_correlation(correlation_time, frequency)
         if zero_on is not None:
             with collective(comm):
                 self._free = ~_marked(zero_on, self._coordinates.points)

@@ -24,10 +24,20 @@ class RandomLoads(RandomVector):
         forms: Linear forms on the state space.
         covariance: Of `m`, symmetric and positive semidefinite. The identity by default.
         mean: Of `m`. Zero by default.
+        correlation_time: The time in which the correlation of the deviation from the mean decays
+            by a factor of e. Only `place` with a `period` uses it.
+        frequency: In cycles per unit of time. The correlation over a time t is
+            `exp(−t/correlation_time) cos(2π frequency t)`.
     """
 
     def __init__(
-        self, forms: Iterable[ufl.Form], *, covariance: Any = None, mean: Any = None
+        self,
+        forms: Iterable[ufl.Form],
+        *,
+        covariance: Any = None,
+        mean: Any = None,
+        correlation_time: float | None = None,
+        frequency: float = 0,
     ) -> None:
         self._forms = tuple(map(joined, forms)) if isinstance(forms, Iterable) else (forms,)
         if not self._forms:
@@ -35,6 +45,7 @@ class RandomLoads(RandomVector):
         test = arguments_of(self._forms[0], 1, "Form 0 of RandomLoads")[0]
         self.mesh = test.ufl_function_space().mesh
         super().__init__(self.mesh.comm, len(self._forms), covariance, mean)
+        self._set_correlation(correlation_time, frequency)
 
     def _check_space(self, space: StateSpace) -> None:
         for index, form in enumerate(self._forms):

@@ -37,6 +37,10 @@ class MaternField(GaussianField):
         mean: A number, UFL expression, Function or callable of `x`.
         direction: Turns the field into a vector load: a tuple or a UFL expression.
         acts_on: A UFL expression, linear in the test function, that takes its place in the load.
+        correlation_time: The time in which the correlation of the deviation from the mean decays
+            by a factor of e. Only `place` with a `period` uses it.
+        frequency: In cycles per unit of time. The correlation over a time t is
+            `exp(−t/correlation_time) cos(2π frequency t)`.
     """
 
     def __init__(
@@ -49,6 +53,8 @@ class MaternField(GaussianField):
         mean: Any = 0,
         direction: Any = None,
         acts_on: Any = None,
+        correlation_time: float | None = None,
+        frequency: float = 0,
     ) -> None:
         place = Region(mesh, region, "MaternField")
         self._std = checks.shared_real(mesh.comm, "std", std)
@@ -56,6 +62,7 @@ class MaternField(GaussianField):
             mesh.comm, "correlation_length", correlation_length, positive=True
         )
         super().__init__(place, mean, direction, acts_on)
+        self._set_correlation(correlation_time, frequency)
 
     def _parameters(self) -> str:
         return f"std {self._std:.4g}, correlation length {self._length:.4g}"

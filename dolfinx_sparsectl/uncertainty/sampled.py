@@ -34,6 +34,10 @@ class SampledField(Field):
             Lagrange Function, all are interpolated into its space, and otherwise to degree 1.
         direction: Turns scalar snapshots into a vector load: a tuple or a UFL expression.
         acts_on: A UFL expression, linear in the test function, that takes its place in the load.
+        correlation_time: The time in which the correlation of the deviation from the mean decays
+            by a factor of e. Only `place` with a `period` uses it.
+        frequency: In cycles per unit of time. The correlation over a time t is
+            `exp(−t/correlation_time) cos(2π frequency t)`.
     """
 
     def __init__(
@@ -44,6 +48,8 @@ class SampledField(Field):
         *,
         direction: Any = None,
         acts_on: Any = None,
+        correlation_time: float | None = None,
+        frequency: float = 0,
     ) -> None:
         place = Region(mesh, region, "SampledField")
         # Each is read as it comes, since a generator may refill one Function.
@@ -62,6 +68,7 @@ class SampledField(Field):
         shape = shape_of(first, mesh, "Sample 0")
         space = fem.functionspace(mesh, (element["family"], element["degree"], shape))
         super().__init__(place, space, direction, acts_on)
+        self._set_correlation(correlation_time, frequency)
         read = self._coordinates.read
         columns = [read(s, f"Sample {i}") for i, s in enumerate(chain([first], stream))]
         if len(columns) < 2:

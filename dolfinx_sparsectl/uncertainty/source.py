@@ -93,12 +93,17 @@ class Disturbance:
         moments: Gives its mean and covariance as they are now.
         check: Refuses a state space on which the source cannot act. It is collective.
         effect: Assembles what a realisation does to the PDE on a state space.
+        correlation_time: The deviation from the mean has the correlation
+            `exp(−t/correlation_time) cos(2π frequency t)` over a time t. `None` if not stated.
+        frequency: In cycles per unit of time.
     """
 
     coordinates: Coordinates
     moments: Callable[[Options], Moments]
     check: Callable[[StateSpace], None]
     effect: Callable[[StateSpace], Effect]
+    correlation_time: float | None
+    frequency: float
 
 
 class Source(ABC):
@@ -114,8 +119,24 @@ class Source(ABC):
         """
         return self._sample(checks.shared_integer(self._coordinates.comm, "seed", seed))
 
+    def _set_correlation(self, time: float | None, frequency: float) -> None:
+        """Check and keep how the source varies in time. Collective."""
+        comm = self._coordinates.comm
+        checks.agree(comm, "correlation_time", time is None)
+        if time is not None:
+            time = checks.shared_real(comm, "correlation_time", time, positive=True)
+        self._correlation_time = time
+        self._frequency = checks.shared_real(comm, "frequency", frequency)
+
     def _describe(self) -> Disturbance:
-        return Disturbance(self._coordinates, self._moments, self._check_space, self._effect)
+        return Disturbance(
+            coordinates=self._coordinates,
+            moments=self._moments,
+            check=self._check_space,
+            effect=self._effect,
+            correlation_time=self._correlation_time,
+            frequency=self._frequency,
+        )
 
     @abstractmethod
     def _sample(self, seed: int) -> Any:
