@@ -5,6 +5,8 @@ import numpy as np
 from ..runtime.parallel import Array, Indices, largest, sum_arrays
 from .sparse import SparseMatrix
 
+# The scales only have to remove units, so sums within 15% of one do. The cap ends the iteration
+# on a pattern that cannot be balanced.
 _MOST_SWEEPS, _BALANCED = 60, 1.15
 
 

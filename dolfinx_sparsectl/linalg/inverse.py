@@ -35,6 +35,7 @@ _SINGULAR = 1e13
 _HARMLESS = 1e7
 # A solve is accurate also if its backward error is this small.
 _BACKWARD_ERROR = 1e-14
+# Enough to reach the wanted residual if each refinement only halves the last.
 _MOST_REFINEMENTS = 40
 # Scales that differ by less are not worth a pass over every block.
 _LIKE_UNITS = 100
@@ -52,9 +53,9 @@ class Inverse:
     """Solves with a square matrix, accurately or not at all.
 
     Args:
-        matrix: The matrix. It may be scaled in place.
-        options: For its KSP, and `replicate_factor` to force or forbid a factor on every rank.
-        dimension: Of the mesh behind the matrix. It decides the ordering and predicts the fill.
+        matrix: The square matrix, which may be scaled in place.
+        options: The KSP's options. `replicate_factor` forces or forbids whole factors on a rank.
+        dimension: The mesh's dimension, which decides the ordering and predicts the fill.
         fields: The field of each row, counted from zero, for `fieldsplit` and for the units.
         points: If the unknowns are displacements of nodes, gives their coordinates for multigrid.
 
@@ -185,7 +186,7 @@ class Inverse:
         return self._scales[1] * self._solve(self._scales[0] * block, transpose=False)
 
     def apply_transpose(self, block: Scalars) -> Scalars:
-        """Solve with its transpose, without conjugation."""
+        """Solve with the transposed matrix, without conjugation."""
         if self._scales is None:
             return self._solve(block, not self.symmetric)
         return self._scales[0] * self._solve(self._scales[1] * block, not self.symmetric)

@@ -46,9 +46,9 @@ class KrylovSolver:
     """A KSP for blocks, and for their transposes. It may be a plain factorisation.
 
     Args:
-        matrix: The matrix.
-        symmetric: Whether it is.
-        options: For the KSP.
+        matrix: The square matrix to solve with.
+        symmetric: Whether the matrix equals its transpose.
+        options: The user's PETSc options for the KSP.
         defaults: The options that the user may override.
         fields: The split of each row, for `fieldsplit`.
     """

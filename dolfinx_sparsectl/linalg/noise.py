@@ -28,6 +28,6 @@ def uniform_noise(keys: Keys, seed: int | tuple[int, ...], columns: int) -> Arra
 
 
 def white_noise(keys: Keys, seed: int | tuple[int, ...], columns: int) -> Array:
-    """The same, standard normal."""
+    """Independent standard normal numbers, one row for each key."""
     noise = uniform_noise(keys, seed, columns)
     return ndtri(noise, out=noise)

@@ -42,5 +42,5 @@ def to_pairs(block: Scalars) -> Array:
 
 
 def from_pairs(block: Array) -> Scalars:
-    """The inverse of `to_pairs`. It may share the memory."""
+    """Complex rows from real and imaginary ones in turn, perhaps in the memory of `block`."""
     return np.ascontiguousarray(block.T).view(np.complex128).T

@@ -105,7 +105,7 @@ def conjugate_gradients(
         action: Multiplies a block by the matrix.
         preconditioner: The matrix's diagonal, or the action of an approximate inverse.
         rhs: This rank's part of the right-hand side.
-        options: For the KSP.
+        options: The user's PETSc options for the KSP.
         rtol: The reduction of the residual, in the norm that the preconditioner gives.
         max_iterations: The most steps.
         truncated: Whether stopping at `max_iterations` is intended, and so no error.

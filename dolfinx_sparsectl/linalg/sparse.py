@@ -23,7 +23,7 @@ class LinearMap(Protocol):
         """Multiply by the map."""
 
     def apply_transpose(self, block: Scalars) -> Scalars:
-        """Multiply by its transpose."""
+        """Multiply by the transposed map."""
 
 
 @contextmanager
@@ -50,9 +50,9 @@ class SparseMatrix:
     """A distributed sparse matrix. A product is complex only if one of its factors is.
 
     Args:
-        comm: The ranks that share it.
+        comm: The ranks that share the matrix.
         rows: This rank's rows, with global column numbers.
-        owned_columns: This rank's share of the vectors that it multiplies.
+        owned_columns: This rank's share of the rows of a block that the matrix multiplies.
         block_size: Unknowns per node, for algebraic multigrid.
     """
 

@@ -36,7 +36,7 @@ def eigenpairs(comm: MPI.Comm, small: Array) -> tuple[Array, Array]:
 def whitening(comm: MPI.Comm, gram: Array, reference: Array, cutoff: float) -> Array:
     """A matrix `T` with `Tᵀ gram T = I`, without the directions that round-off may have made.
 
-    Those are the ones in which `gram` is below `cutoff` times the diagonal matrix `reference`.
+    A direction is dropped if in it `gram` is below `cutoff` times the diagonal matrix `reference`.
     """
     scale = np.divide(1, np.sqrt(abs(reference)), out=np.zeros(len(gram)), where=reference > 0)
     values, vectors = eigenpairs(comm, scale[:, None] * gram * scale)
@@ -45,7 +45,7 @@ def whitening(comm: MPI.Comm, gram: Array, reference: Array, cutoff: float) -> A
 
 
 def orthonormalise(comm: MPI.Comm, block: Array, basis: Array | None = None) -> Array:
-    """An orthonormal basis of what `block` adds to the columns of `basis`, which is such too."""
+    """An orthonormal basis of what `block` adds to the orthonormal columns of `basis`."""
     for cutoff in (1e-14, 1e-2):  # The second round repairs the round-off of the first.
         lengths = sum_arrays(comm, row_dots(block.T, block.T))
         if basis is not None and basis.shape[1]:
@@ -80,6 +80,6 @@ def principal_axes(comm: MPI.Comm, factor: Array, count: int) -> tuple[Array, Ar
 
 
 def principal_columns(comm: MPI.Comm, factor: Array, count: int) -> tuple[Array, Array]:
-    """The same eigenvalues, and the factor that keeps only them, row-major for the solvers."""
+    """The `count` largest eigenvalues of `factor factorᵀ`, and a row-major factor of only those."""
     values, rotation = principal_axes(comm, factor, count)
     return values, factor @ rotation

@@ -27,12 +27,12 @@ _FUTILE = 1e-4
 
 
 class ReducedModel(Described):
-    """A problem, assembled, factorised and reduced. It comes from `reduce` and serves every β.
+    """A problem, assembled, factorised and reduced. `reduce` makes one, for every β.
 
-    It is a snapshot: later changes to Constants and Functions do not reach it.
+    The model is a snapshot: later changes to Constants and Functions do not reach it.
 
     Attributes:
-        eigenvalues: The largest ones of the paper's `A⁻*A⁻¹`, descending, over all scenarios.
+        eigenvalues: The leading spectrum of the paper's `A⁻*A⁻¹`, descending, over all scenarios.
             By default SLEPc converges the first ten to about 1%, and the others are rough
             estimates from below. `eps_tol` and `eps_nev` in `petsc_options` ask for more.
         rank: The paper's r; the largest among the scenarios.

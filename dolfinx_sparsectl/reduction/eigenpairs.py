@@ -25,6 +25,7 @@ from ..runtime.progress import progress_bar
 _LOOSE = 0.1
 # Below this tolerance LOBPCG makes too many products to keep.
 _TIGHT = 1e-4
+# Columns beyond the wanted pairs, so that the last of those converges beside a close neighbour.
 _SPARE_COLUMNS = 2
 
 
@@ -123,10 +124,10 @@ def leading_vectors(
     """Converge the largest eigenpairs from a guess, by default roughly and with block products.
 
     Args:
-        operator: It has no fewer positive eigenvalues than `rotation` has columns.
-        factor: The guess.
-        rotation: Takes it to orthogonal columns, the longest first.
-        wanted: How many pairs, unless the options say otherwise.
+        operator: H, with no fewer positive eigenvalues than `rotation` has columns.
+        factor: The guess U, with `U Uᵀ ≈ H`.
+        rotation: The matrix that takes `factor` to orthogonal columns, the longest first.
+        wanted: The number of eigenpairs, unless the options say otherwise.
 
     Returns:
         The eigenvectors, and the operator times them.

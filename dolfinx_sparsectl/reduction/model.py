@@ -32,6 +32,7 @@ from .spectrum import (
 
 # Where the search by tolerance gives up.
 _MOST_RANK = _MOST_MODES = 256
+# The largest eigenvalue over α at which the Woodbury system keeps three digits.
 _WORST_CONDITION = 1e13
 # The rough factor overshoots H by about the square of this, times the largest eigenvalue.
 _ROUGH_RESIDUAL = 1e-5
@@ -45,13 +46,13 @@ class Reduction:
     """Low-rank models of the tracking costs, with the means to correct them.
 
     Args:
-        cost: That of the control.
-        keys: One for each of its rows.
+        cost: The cost of the control.
+        keys: A key for each of this rank's control rows, from which random numbers are drawn.
         responses: The maps of each scenario.
-        probabilities: Their weights.
-        rank: As for `reduce`.
-        modes: Likewise.
-        solver: Likewise.
+        probabilities: The weight of each scenario.
+        rank: The number of eigenpairs of H, or `None` to choose it from α.
+        modes: The number of random directions, or `None` to choose it by a tolerance.
+        solver: The eigensolver, or `None` for the default.
 
     Attributes:
         size: The global number of control rows.

@@ -12,7 +12,9 @@ from ..runtime.progress import progress_bar
 
 # Up to this many random variables are tried one by one, which leaves nothing to estimate.
 _FEW_VARIABLES = 128
+# Random columns whose mean square estimates the variance outside the basis.
 _PROBES = 6
+# With the probes, the first guess fits in one block solve.
 _FIRST_BLOCK = 24
 # By default the omitted modes may change the objective by this share of it.
 TOLERANCE = 1e-4
@@ -24,7 +26,7 @@ class Modes:
 
     Attributes:
         misfits: For each mode, minus the state that it causes.
-        variances: Their squared norms on the observation region.
+        variances: The squared norm of each misfit on the observation region.
         omitted: The variance of the observed state that comes from all other directions.
     """
 

@@ -23,7 +23,7 @@ class ReducedScenario:
         loads: The paper's `e_0 … e_r̃`, times the root of the probability.
         functionals: For each source, the matrix that takes a realisation less its mean to the
             amplitudes of the modes.
-        variance: Of the observed state without control.
+        variance: The variance of the observed state without control.
         omitted: The part of `variance` that the modes lack.
     """
 

@@ -17,6 +17,7 @@ from ..runtime import checks
 from ..runtime.parallel import Array, total
 from .eigenpairs import Operator, eigensolver, krylov_schur, leading_vectors, run
 
+# The rank from which a search by tolerance doubles. It fits in one block solve.
 _FIRST_BLOCK = 28
 # By default SLEPc converges this many pairs, from a sketch with the second number of columns.
 _LEADING, _SKETCH = 10, 16

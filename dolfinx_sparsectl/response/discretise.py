@@ -26,11 +26,13 @@ class Discrete:
     """A problem's maps, and what turns their arrays back into the user's terms.
 
     Attributes:
+        response: The PDE as linear maps on real blocks.
+        space: The state space.
         coordinates: The rows of each source's realisations.
         mean_state: The state at the mean loads and without control, as the maps see it.
         track: The expression that is tracked.
-        target: As the user gave it.
-        observe: Where the two are compared.
+        target: The value that `track` should have, as the user gave it.
+        observe: The region on which `track` is compared with `target`.
         is_complex: Whether the rows of controls and states are real and imaginary parts in turn.
     """
 

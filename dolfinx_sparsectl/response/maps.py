@@ -50,7 +50,8 @@ class Response:
     Attributes:
         operator: A⁻¹, from loads to states.
         actuation: C W^-½, from scaled controls to loads.
-        forcings: One for each source.
+        observation: The tracking cost of a state.
+        forcings: The load map and the moments of each source of uncertainty.
     """
 
     comm: MPI.Comm
@@ -70,14 +71,14 @@ class Response:
         return self.operator.apply(self.actuation.apply(controls))
 
     def weigh(self, misfits: Array, share: float = 0.0) -> Array:
-        """The slope of the cost at each misfit, of which the first has a share of the remainder."""
+        """The cost's gradient at each misfit. The first column has `share` times the remainder."""
         weighted = self.observation.metric.apply(misfits)
         if share and self.observation.remainder is not None:
             weighted[:, :1] += share * self.observation.remainder
         return weighted
 
     def gram(self, misfits: Array, weighted: Array, share: float) -> Array:
-        """The products of each two misfits, given what `weigh` made of them."""
+        """The Gram matrix of the misfits in the cost's norm, given `weighted` from `weigh`."""
         gram = inner(self.comm, misfits, weighted)
         if self.observation.remainder is not None:
             gram[0] += share * inner(self.comm, self.observation.remainder, misfits)[0]
@@ -85,7 +86,7 @@ class Response:
         return gram
 
     def cost(self, misfits: Array, weighted: Array, share: float) -> float:
-        """Half the trace of `gram`."""
+        """The tracking cost summed over the misfits: half the trace of their Gram matrix."""
         rest = total(self.comm, row_dots(misfits.T[1:], weighted.T[1:]))
         return float(rest + self.gram(misfits[:, :1], weighted[:, :1], share)[0, 0]) / 2
 

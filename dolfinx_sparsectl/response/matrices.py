@@ -30,13 +30,13 @@ class Assembled:
 
     Attributes:
         operator: A, with a pivot alone in each fixed row and column.
-        fixed: Those rows.
-        boundary_values: A state with their mean values.
+        fixed: This rank's rows with a Dirichlet condition.
+        boundary_values: A state, as one column, with the mean Dirichlet values in those rows.
         loads: The mean load on the rest of the state.
-        actuation: C W^-½.
-        forcings: One for each source.
+        actuation: C W^-½, from scaled controls to loads.
+        forcings: The load map and the moments of each source of uncertainty.
         goal: The tracking cost.
-        nullspace: A column for each member.
+        nullspace: A basis of the null space of A, of shape (rows, members).
         multipliers: The L² products of each member with the test functions.
         is_complex: Whether any of the data has an imaginary part.
     """

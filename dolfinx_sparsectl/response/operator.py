@@ -70,12 +70,12 @@ class Bordered:
     unknown for each member is pinned instead, and the solution is projected.
 
     Args:
-        matrix: A, with its conditions. It is overwritten.
-        fixed: Its Dirichlet rows.
-        members: N.
-        products: M N.
+        matrix: A, with its Dirichlet conditions. The constructor overwrites it.
+        fixed: This rank's rows with a Dirichlet condition.
+        members: N, a basis of the null space, of shape (rows, members).
+        products: M N, for the mass matrix M, of the same shape.
         space: The state space.
-        options: For the solver.
+        options: The PETSc options of the solver.
     """
 
     def __init__(
@@ -143,7 +143,7 @@ def _check_members(matrix: SparseMatrix, members: Scalars, space: StateSpace) ->
 
 
 def _pins(comm: MPI.Comm, members: Scalars) -> Indices:
-    """Our share of as many rows as members, in which these are far from dependent."""
+    """This rank's share of the rows to pin: one for each member, by pivoted Gram–Schmidt."""
     rest, pins = members.copy(), []
     for _ in range(members.shape[1]):
         lengths = np.linalg.norm(rest, axis=1)

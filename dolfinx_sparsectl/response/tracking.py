@@ -27,10 +27,10 @@ class Goal:
 
     Attributes:
         metric: M, the products of the tracked quantity of each two basis functions.
-        target: A UFL expression.
-        degree: That of the one rule that integrates all terms, which keeps their sum a square.
-            It is `None` if the state itself is tracked.
-        is_complex: Whether the target is.
+        target: The value that the tracked quantity should have, as a UFL expression.
+        degree: The quadrature degree of all terms of the cost, which keeps their sum a square,
+            or `None` if the state itself is tracked.
+        is_complex: Whether the target has an imaginary part.
     """
 
     metric: SparseMatrix

@@ -13,10 +13,10 @@ class Setup:
     """A reduced problem, tied to its mesh.
 
     Attributes:
-        nodes: Those of the control.
+        nodes: The nodes that carry the control.
         region: The control region.
         discrete: The PDE of each scenario.
-        reduction: Their modes and spectra.
+        reduction: The modes and the spectrum of each scenario.
     """
 
     nodes: Nodes

@@ -21,6 +21,8 @@ MOST_COLUMNS = 400
 _NEGLIGIBLE = 1 / 15
 # About the factor by which a pass cuts the gap. Columns with less of a step can skip a pass.
 _LEFT_BEHIND = 1e-3
+# Passes without a new least gap, after which round-off is blamed. The gap does not fall in every
+# pass while the factor is still growing, so this is generous, and applies to small gaps only.
 _PATIENCE = 30
 
 
@@ -32,9 +34,9 @@ class Surrogate:
     model stays below the true cost, so its minimum rises to the true one for every α.
 
     Attributes:
-        control: The latest control.
-        value: Its true tracking cost.
-        adjoint: Its true adjoint.
+        control: The latest control Z, of shape (rows, 1 + modes).
+        value: The true tracking cost of `control`.
+        adjoint: The true adjoint `E − H Z` of `control`, of the same shape.
     """
 
     def __init__(
@@ -43,6 +45,7 @@ class Surrogate:
         self._comm, self._evaluate = cost.comm, tracking.evaluate
         self._negligible = negligible * cost.alpha
         self._factor = tracking.factor
+        # Half of this is kept on compression, which leaves room for two passes' new columns.
         self._most = max(MOST_COLUMNS, self._factor.shape[1] + 4 * tracking.loads.shape[1])
         self.control, self.adjoint = np.zeros(tracking.loads.shape), tracking.loads
         self.value = tracking.uncontrolled
@@ -64,7 +67,7 @@ class Surrogate:
         step = control - self.control
         energies = np.cumsum(sum_arrays(self._comm, row_dots(step.T, step.T)))
         count = 1 + int(np.searchsorted(energies, (1 - _LEFT_BEHIND) * energies[-1]))
-        if 2 * count > len(energies):
+        if 2 * count > len(energies):  # Saving under half of the solves is not worth a pass.
             self.move_to(control)
             return False
         self._learn()

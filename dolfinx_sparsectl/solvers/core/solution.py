@@ -43,17 +43,17 @@ class Certificate:
 
 @dataclass(frozen=True)
 class Solution:
-    """A control and its credentials.
+    """A control, with the evidence of how good it is.
 
     Attributes:
         controls: The scaled control Z of each scenario.
         gains: `d = 1/(α + βν)` at each node, which takes the adjoint to the control. It is `None`
             for a control that does not respond to the loads.
         support: The nodes that carry an actuator.
-        certificate: From true PDE solves.
+        certificate: The objective and the duality gap, from true PDE solves.
         shortfall: Why the tolerance was not met, or empty if it was.
         history: One entry for each iteration.
-        lower_bound: On the objective of every layout within the budget, if there is one.
+        lower_bound: No layout within the budget has a lower objective. `None` without a budget.
     """
 
     controls: list[Array]

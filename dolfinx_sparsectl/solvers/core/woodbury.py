@@ -25,7 +25,7 @@ class Quadratic:
 
     Attributes:
         factor: U, with `U Uᵀ ≈ H`.
-        adjoint: P₀.
+        adjoint: P₀, of shape (rows, 1 + modes).
         offset: UᵀZ₀, the same on every rank.
         constant: The cost at Z₀ plus ⟨P₀, Z₀⟩.
     """
@@ -53,7 +53,7 @@ class Quadratic:
 class Woodbury:
     """The minimiser `Z = D P` of a model plus `½ ⟨Z, D⁻¹ Z⟩`, for a diagonal D ≥ 0.
 
-    It needs only the small matrix `K = I + Uᵀ D U`, to which rows with d = 0 add nothing.
+    Only the small matrix `K = I + Uᵀ D U` is factorised, to which rows with d = 0 add nothing.
 
     Attributes:
         root: L⁻ᵀ for `K = L Lᵀ`, so that `K⁻¹ = root rootᵀ`.
@@ -72,12 +72,12 @@ class Woodbury:
 
     @cached_property
     def adjoint(self) -> Array:
-        """P."""
+        """The adjoint P at the minimiser, of shape (rows, 1 + modes)."""
         return self.model.adjoint_at(self.coefficients)
 
     @cached_property
     def control(self) -> Array:
-        """Z."""
+        """The minimiser Z, of shape (rows, 1 + modes)."""
         return self.gains[:, None] * self.adjoint
 
     @property
@@ -89,7 +89,8 @@ class Woodbury:
     def remainder(self, rows: Indices) -> Quadratic:
         """The model for further controls in `rows`, while the present ones keep adapting.
 
-        It holds for rows with d = 0. For the others it gives V and P, with `V Vᵀ = U K⁻¹ Uᵀ`.
+        The model holds for rows with d = 0. In any row, its adjoint is P and its factor is V, with
+        `V Vᵀ = U K⁻¹ Uᵀ`.
         """
         model, part, change = self.model, self.model.on(rows), self.coefficients
         active = np.flatnonzero(self.gains)
@@ -117,8 +118,8 @@ class NewtonSystem:
     """The Hessian `δ ↦ a ⊙ δ + Σ rowsum(G ⊙ V Vᵀ (G ⊙ δ))`, summed over the scenarios.
 
     Args:
-        cost: Gives the layout of the nodes.
-        pointwise: The vector a.
+        cost: The control cost, which tells the rows of each node.
+        pointwise: The vector a, with one entry for each node.
         couplings: For each scenario G and V, where `V Vᵀ = U K⁻¹ Uᵀ`.
     """
 

@@ -14,7 +14,9 @@ from ..core.solution import Certificate, Iteration, Solution
 from ..core.woodbury import NewtonSystem, Quadratic, Woodbury, step_cost
 from .projected_step import bounded_step
 
+# A step of 1e-9 of Newton's changes f by no more than round-off near the minimum.
 _MOST_HALVINGS = 30
+# Newton steps on one model, after which true solves check that the model is still worth it.
 _MOST_STEPS = 50
 # A start far from the solution is first improved on a sample of at least this many nodes.
 _SAMPLE = 2000
@@ -44,7 +46,7 @@ class Point:
     minimum ρ is the root mean square of the control.
 
     Attributes:
-        value: f.
+        value: The objective f(ρ).
         gap: The duality gap of the model.
         adjoint_rms: The root mean square q of the model's adjoint.
     """
@@ -96,6 +98,7 @@ class Point:
         direction[free], cg_steps = bounded_step(
             self.hessian(free, secant=True), gradient[free], -self.rho[free], options
         )
+        # f is a difference of terms as large as the constants. 1e-4 is Armijo's usual share.
         round_off = 1e-14 * sum(abs(model.constant) for model in self.models)
         for halvings in range(_MOST_HALVINGS):
             rho = np.maximum(self.rho + direction / 2**halvings, 0)
@@ -126,6 +129,7 @@ class ProjectedSolver:
         self._rho = np.zeros(len(self._cost.weights))
         self._gains = np.zeros(len(self._rho))
         self._keys, self._last_gap = problem.keys, np.inf
+        # At least every 16th node is sampled, so that small actuators are not missed.
         self._stride = min(16, self._cost.comm.allreduce(len(self._rho)) // _SAMPLE)
 
     def solve(self, beta: float, allowed: Mask | None = None) -> Solution:
@@ -147,6 +151,7 @@ class ProjectedSolver:
                 controls = _ridge(cost, models, self._gains)
                 self._rho, steps = cost.rms(controls), [Iteration(0.0, 0.0, 0, 1.0)]
             # A long first step never meets the tolerance, so it need not be certified in full.
+            # A pass cuts the gap by about 1e3, so 1e5 leaves a margin.
             rough = first and certificate.gap > 1e5 * self._method.tol and len(steps) < most_steps
             stale = first = False
             del models  # They would keep the old adjoints alive.
@@ -176,6 +181,7 @@ class ProjectedSolver:
     ) -> tuple[list[Array], list[Iteration]]:
         """Minimise the model, only as far as the next certificate will be able to tell."""
         cost, rho = self._cost, self._rho
+        # The sample's error is only small beside a large gap, and a dense sample saves nothing.
         if certificate.gap > 0.1 and self._stride > 3:
             rho, adjoint_rms = self._guess(models, beta)
         else:
@@ -184,7 +190,8 @@ class ProjectedSolver:
         nodes = np.flatnonzero((rho > 0) | (adjoint_rms > 0.8 * beta))
         rows = cost.rows(nodes)
         point = Point(cost.on(nodes), [m.on(rows) for m in models], beta, rho[nodes])
-        # A model that gained little in the last pass is not worth solving closely.
+        # A model that gained little in the last pass is not worth solving closely: aim at a
+        # tenth of the gap that the same gain would leave, but always at 1% and never at noise.
         share = max(1e-4, min(1, certificate.gap / self._last_gap) / 10)
         goal = max(self._method.tol / 10, min(1e-2, share * certificate.gap))
         self._last_gap = certificate.gap
@@ -208,6 +215,7 @@ class ProjectedSolver:
         parts = [
             replace(m, factor=root * m.factor[rows], adjoint=root * m.adjoint[rows]) for m in models
         ]
+        # Solving closer than 1e-3 would only fit the sample's own error.
         point, _ = self._newton(Point(few, parts, beta, self._rho[nodes]), 1e-3, _MOST_STEPS)
         pairs = zip(models, point.parts, strict=True)
         adjoint_rms = cost.rms([model.adjoint_at(part.coefficients) for model, part in pairs])

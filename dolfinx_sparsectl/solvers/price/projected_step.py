@@ -6,7 +6,10 @@ from ...linalg.petsc_state import Options
 from ...runtime.parallel import Array, sum_arrays, total
 from ..core.woodbury import NewtonSystem
 
+# An inexact Newton step: the bound and the secant change the model by more than a tenth anyway.
+# CG cut short still gives a descent direction, so the caps only bound the work of one step.
 _RTOL, _MOST_CG_STEPS = 0.1, 100
+# Rounds of pinning. The best step so far is taken when they run out.
 _MOST_ROUNDS = 20
 
 
@@ -35,7 +38,7 @@ def bounded_step(
         value = total(system.comm, (gradient + slope) @ start / 2)
         if value < lowest:
             best, lowest = start, value
-        if value < uncut / 2 < 0:
+        if value < uncut / 2 < 0:  # The cut step keeps half of the gain, which is enough.
             break
         pinned = cut | (pinned & (slope > 0))
         change, steps = system.solve(-slope, options, _RTOL, _MOST_CG_STEPS, pinned)

@@ -7,6 +7,7 @@ import numpy as np
 from ...linalg.tall import row_dots
 from ...runtime.parallel import Array
 
+# Each gives one bit, and a double has 53.
 _BISECTIONS = 60
 
 

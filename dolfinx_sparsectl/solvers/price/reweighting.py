@@ -16,6 +16,7 @@ from ..core.costs import ControlCost, SparseProblem
 from ..core.solution import Iteration, Solution
 from ..core.woodbury import NewtonSystem, Quadratic, Woodbury, step_cost
 
+# If 1e-9 of a descent step still raises the objective, round-off has taken over.
 _MOST_HALVINGS = 30
 
 
@@ -48,7 +49,7 @@ class NIRLS:
         eps: The smoothing ε, as for `IRLS`.
         cg_iterations: The CG steps in each Newton step.
         warmup: The IRLS steps before the first Newton step.
-        theta: Their over-relaxation.
+        theta: The over-relaxation of the warm-up steps, between 0 and 2.
         tol: The value of ‖G_r‖ to reach.
         max_iterations: The most iterations, the warm-up included.
     """
@@ -101,13 +102,13 @@ class Weights:
         self.squares = self.gains**2 * cost.dots(adjoints, adjoints)
 
     def value(self, eps: float) -> float:
-        """The objective."""
+        """The reduced objective for the smoothing `eps`."""
         density = self.beta * (eps**2 * self.nu + 1 / self.nu) - self.squares / self.gains
         constant = sum(part.constant for part in self.parts)
         return constant + total(self.cost.comm, self.cost.weights * density) / 2
 
     def gradient(self, eps: float) -> Array:
-        """G_r."""
+        """The paper's G_r, `rms² + ε² − 1/ν²`, at each node."""
         return self.squares + eps**2 - self.nu**-2
 
     def gradient_norm(self, eps: float) -> float:
@@ -132,6 +133,7 @@ class Weights:
         """Halve a clipped step until the objective does not rise, and count the halvings."""
         ceiling = self.value(eps) + 1e-14 * sum(abs(model.constant) for model in self.models)
         for halvings in range(_MOST_HALVINGS):
+            # ν stays positive, and the optimum has ν ≤ 1/ε.
             nu = np.clip(self.nu + direction / 2**halvings, self.nu / 10, 1 / eps)
             trial = Weights(self.cost, self.models, self.beta, nu)
             if trial.value(eps) <= ceiling:
@@ -192,7 +194,7 @@ class ReweightingSolver:
         direction, cg_steps = point.hessian(safeguard=True).solve(
             -point.cost.weights * point.gradient(eps),
             self.problem.options,
-            1e-14,
+            1e-14,  # Only the count of CG steps ends them, as in the paper.
             method.cg_iterations,
         )
         return direction, cg_steps, step_cost(point.models, cg_steps)

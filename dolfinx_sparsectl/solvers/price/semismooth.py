@@ -18,6 +18,7 @@ from ..core.solution import Certificate, Iteration, Solution
 from ..core.woodbury import Quadratic
 from .proximal import BoxedCost
 
+# Across a kink the curvature can jump by the largest eigenvalue over α, up to 1e13 or 2⁴³.
 _MOST_HALVINGS = 50
 
 
@@ -35,7 +36,7 @@ def _split(cost: ControlCost, rows: Array) -> list[Array]:
 class Dual:
     """The dual `φ(c) = ½ |c|² + c·UᵀZ₀ + Σ w g*(P₀ − U c)` of the models, at one c.
 
-    It has only as many unknowns as the rank. It is smooth and strongly convex, so that Newton's
+    The dual has as many unknowns as the rank, and is smooth and strongly convex, so that Newton's
     method with a line search converges from any start.
 
     Attributes:
@@ -92,6 +93,7 @@ class Dual:
                 truncated=True,
             ),
         )
+        # φ is a difference of terms as large as the constants. 1e-4 is Armijo's usual share.
         round_off = 1e-14 * sum(abs(model.constant) for model in self.models)
         for halvings in range(_MOST_HALVINGS):
             step = direction / 2**halvings
@@ -109,8 +111,9 @@ def solve_semismooth(
     """Find the control of the mean alone, with the same correction as the default solver.
 
     Args:
-        problem: Of its loads, only the mean is used.
-        box: With a column for each scenario and component, scaled by the root of the probability.
+        problem: The costs. Only the mean column of each scenario's loads is used.
+        box: The pointwise cost and bounds, with a column for each scenario and component, scaled
+            by the root of the probability.
         tol: The duality gap to reach, relative to the objective.
         max_iterations: The most Newton steps.
     """
@@ -133,6 +136,7 @@ def solve_semismooth(
         models = [surrogate.model() for surrogate in surrogates]
         constant = sum(model.constant for model in models)
         point = Dual(cost, box, models, np.zeros(sum(model.factor.shape[1] for model in models)))
+        # A pass cuts the true gap by about 1e3, and the model is solved ten times closer.
         goal = max(tol / 10, 1e-4 * min(1, certificate.gap))
         steps: list[Iteration] = []
         while len(steps) < most_steps:
