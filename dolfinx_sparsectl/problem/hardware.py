@@ -3,13 +3,19 @@
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 import ufl
 
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array
+from ..runtime.progress import warn
+from ..spaces.labels import as_coordinates
 from ..spaces.values import as_floats
+
+_ORDER = "limits is (lowest of every component, highest of every component), for all devices alike."
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,13 +27,15 @@ class Actuators:
     such as watts or newtons.
 
     Attributes:
-        count: How many, those in `fixed` included.
-        radius: Of each.
+        count: The number of devices, those in `fixed` included.
+        radius: The radius of each device, in the mesh's unit of length.
         at: The centres allowed, as rows. With `count == len(at)` this layout is evaluated. By
             default they are the control nodes, thinned on a fine mesh to a quarter of the radius.
+            The columns of a frame count by their names if these are x, y and z.
         fixed: The centres of devices that are installed already.
         limits: The lowest and the highest dial. Each is a number, one for each component, or
-            `None`. A complex control takes no limits.
+            `None`: `((0, 0), (5, 9))` keeps two components within 0 to 5 and 0 to 9. A complex
+            control takes no limits.
         lag: The time constant with which a device follows its dial, to first order. Only `place`
             with a `period` uses it.
     """
@@ -50,7 +58,7 @@ class Sensors:
     """Noisy point sensors for `place` to position. The dials then follow their readings.
 
     Attributes:
-        count: How many, those in `fixed` included.
+        count: The number of sensors, those in `fixed` included.
         noise: The standard deviation of their independent errors, in each component. A complex
             reading has it in its real and in its imaginary part.
         region: A measure of the cells or facets in which they lie. By default the whole mesh.
@@ -78,7 +86,7 @@ class Sensors:
         derivative = checks.integer("derivative", self.derivative)
         if derivative > 2:
             raise InputError(f"derivative must be 0, 1 or 2, but it is {derivative}.")
-        _settle(self, noise=checks.real("noise", self.noise), derivative=derivative)
+        _settle(self, noise=checks.deviation("noise", self.noise), derivative=derivative)
 
 
 def _settle(item: Actuators | Sensors, **checked: Any) -> None:
@@ -88,7 +96,7 @@ def _settle(item: Actuators | Sensors, **checked: Any) -> None:
     checked["lag"] = checks.real(f"The lag of {kind}", item.lag)
     for name in ("at", "fixed"):
         if (points := getattr(item, name)) is not None:
-            checked[name] = as_floats(points, f"{name} of {kind}")
+            checked[name] = as_coordinates(points, f"{name} of {kind}")
             if not np.isfinite(checked[name]).all():
                 raise InputError(f"{name} of {kind} is not finite: it contains NaN or infinity.")
     for name, value in checked.items():
@@ -99,18 +107,39 @@ def _read_limits(limits: Any) -> tuple[Any, Any] | None:
     if limits is None:
         return None
     if len(pair := checks.as_tuple(limits)) != 2:
-        raise InputError(f"limits must be a pair, the lowest and the highest dial, not {limits!r}.")
+        raise InputError(f"limits must be a pair, not {limits!r}. {_ORDER}")
     lower, upper = (
-        as_floats(side * np.inf if limit is None else limit, "limits")
+        as_floats(_filled(limit, side * np.inf), "limits")
         for side, limit in zip((-1, 1), pair, strict=True)
     )
     if lower.ndim and upper.ndim and lower.shape != upper.shape:
         raise InputError(f"The limits have different shapes, {lower.shape} and {upper.shape}.")
     if np.any(lower > upper):
-        raise InputError(f"The limits are in the wrong order: {limits!r}. The lowest comes first.")
+        raise InputError(f"The limits are in the wrong order: {limits!r}. {_ORDER}")
     if not np.all((lower < np.inf) & (upper > -np.inf)):
         raise InputError(f"The limits {limits!r} allow no finite dial.")
+    if lower.shape == upper.shape == (2,) and _look_like_ranges(*pair):
+        (low, other_low), (high, other_high) = lower, upper
+        message = (
+            f"limits={limits!r} keeps the first component within {low:g} to {high:g}, and the "
+            f"second within {other_low:g} to {other_high:g}. If you meant a range for each, "
+            f"transpose it: {_ORDER}"
+        )
+        warn(MPI.COMM_WORLD, message, UserWarning)
     return (lower.tolist(), upper.tolist()) if np.isfinite(np.append(lower, upper)).any() else None
+
+
+def _filled(limit: Any, default: float) -> Any:
+    """A limit, or nested lists of them, with `default` in the place of `None`."""
+    if isinstance(limit, list | tuple):
+        return [_filled(entry, default) for entry in limit]
+    return default if limit is None else limit
+
+
+def _look_like_ranges(first: Any, second: Any) -> bool:
+    """Whether two pairs, each read as (lowest, highest), are ranges that overlap."""
+    lows, highs = zip(first, second, strict=True)
+    return bool(max(_filled(lows, -np.inf)) < min(_filled(highs, np.inf)))
 
 
 def listed_points(item: Actuators | Sensors, dim: int) -> tuple[Array, int]:
@@ -144,7 +173,9 @@ def limits_of(actuators: Actuators, shape: tuple[int, ...]) -> Array | None:
         return None
     for limit in actuators.limits:
         if np.shape(limit) not in ((), shape):
-            raise InputError(f"A limit has the shape {np.shape(limit)}, but a dial has {shape}.")
+            raise InputError(
+                f"A limit has the shape {np.shape(limit)}, but a dial has {shape}. {_ORDER}"
+            )
     return np.column_stack([np.broadcast_to(limit, shape).ravel() for limit in actuators.limits])
 
 

@@ -12,6 +12,9 @@ import numpy as np
 from .errors import InputError
 from .parallel import collective, require
 
+# Solvers multiply variances with each other, so the fourth power of a deviation must be finite.
+_LARGEST_DEVIATION = 1e75
+
 
 def real(name: str, value: Any, *, positive: bool = False) -> float:
     """Return `value` as a float if it is finite and not negative, or `positive`."""
@@ -23,6 +26,16 @@ def real(name: str, value: Any, *, positive: bool = False) -> float:
     if not math.isfinite(number) or number < 0 or (positive and number == 0):
         bound = "positive" if positive else "non-negative"
         raise InputError(f"{name} must be a finite, {bound} number, but it is {value!r}.")
+    return number
+
+
+def deviation(name: str, value: Any) -> float:
+    """Check a standard deviation like `real`, and that double precision can hold its powers."""
+    if (number := real(name, value)) > _LARGEST_DEVIATION:
+        raise InputError(
+            f"{name}={number:.3g} is too large for double precision: it must not exceed "
+            f"{_LARGEST_DEVIATION:g}. Check its units."
+        )
     return number
 
 

@@ -18,8 +18,9 @@ from .region import Region, add_across_ranks, adjacent
 _OVERLAP = 48
 # Up to this many members in all patches together, every node is a centre.
 _MOST_MEMBERS = 2e6
-# A node at exactly the radius is within it, whatever the round-off.
-_SLACK = 1 + 1e-9
+# A node at exactly the radius is within it, even if the centre, the radius or the mesh was once
+# stored in single precision. Far from the origin that round-off is coarse, so it gets a cap.
+_SINGLE, _MOST_SLACK = 2 * float(np.finfo(np.float32).eps), 1e-4
 
 
 @dataclass(frozen=True)
@@ -45,13 +46,15 @@ class Neighbourhood:
     Attributes:
         place: The entities in which a centre may lie.
         seeds: The global numbers of the nodes of each.
-        numbers: Those of this rank's nodes.
+        numbers: The global numbers of this rank's nodes.
+        points: The positions of this rank's nodes, of shape (nodes, 3).
     """
 
     def __init__(self, nodes: Nodes, region: Region, weights: Array) -> None:
         self._nodes, self._dim = nodes, region.dim
         comm, mesh, space = nodes.comm, nodes.mesh, nodes.space
         self.numbers = offset(comm, len(weights)) + np.arange(len(weights))
+        self.points = nodes.points
         if is_linear(space):
             self.place, local = Entities.of(region), vertex_nodes(space)[region.vertices()]
             links = offset(comm, len(local)) + np.arange(len(local))[:, None]
@@ -107,7 +110,9 @@ class Neighbourhood:
 
     def patches(self, centres: Array, seeds: Indices, radius: float, margin: float) -> Patches:
         """Grow a patch from each row of `seeds`, 64 at a time as the bits of one word per node."""
-        radius, reach = radius * _SLACK, (radius + margin) * _SLACK
+        farthest = np.max(np.abs(bounding_box(self._nodes.mesh)))
+        radius += min(_SINGLE * (farthest + radius), _MOST_SLACK * radius)
+        reach = radius + margin
         numbers, points, weights, neighbours = self._nearby(centres, reach)
         seeds, tree = np.searchsorted(numbers, seeds), KDTree(points, balanced_tree=False)
         order, slots = KDTree(centres, leafsize=8).indices, np.full(len(numbers), -1)

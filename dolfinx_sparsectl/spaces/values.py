@@ -60,8 +60,15 @@ def call(function: Any, points: Array, name: str) -> Any:
         raise InputError(f"{name} raised {type(error).__name__}: {error}") from error
 
 
+def _is_masked(value: Any) -> bool:
+    nested = isinstance(value, list | tuple)
+    return any(map(_is_masked, value)) if nested else np.ma.is_masked(value)
+
+
 def as_floats(value: Any, name: str, *, allow_complex: bool = False) -> Scalars:
-    """Convert to an array of floats, without dropping an imaginary part or parsing text."""
+    """Convert to an array of floats, without dropping a mask or an imaginary part, or parsing."""
+    if _is_masked(value):
+        raise InputError(f"{name} is masked: a value is missing.")
     try:
         array = np.asarray(value)
     except ValueError as error:
@@ -99,7 +106,8 @@ def shape_of(value: Any, mesh: dmesh.Mesh, name: str) -> tuple[int, ...]:
         return value.ufl_shape
     with collective(mesh.comm):
         if callable(value):
-            shape = as_floats(call(value, mesh.geometry.x, name), name).shape[:-1]
+            # Values may be missing off the region in which the field is read.
+            shape = np.shape(call(value, mesh.geometry.x, name))[:-1]
         else:
             shape = as_floats(value, name).shape
     return () if shape == (1,) else shape
