@@ -137,7 +137,7 @@ def device_sites(setup: Setup, actuators: Actuators) -> DeviceSites:
     own, margin = (near.numbers[:0], 0.0) if listed.is_all else near.centres(radius)
     seeds = np.repeat(near.numbers[own, None], near.seeds.shape[1], axis=1)
     seeds = np.vstack([near.seeds[listed.spots.entities], seeds])
-    centres = np.vstack([listed.spots.points, nodes.points[own]])
+    centres = np.vstack([listed.spots.points, near.points[own]])
     patches = near.patches(centres, seeds, radius, margin)
     counts = np.diff(patches.members.indptr)
     with collective(comm):
@@ -161,7 +161,7 @@ def device_sites(setup: Setup, actuators: Actuators) -> DeviceSites:
     shapes = SparseMatrix(comm, rows, len(cost.weights) * size)
     keys = nodes.keys()[:: nodes.block_size][own]
     parts = listed.sites(
-        nodes.points[own], keys, size, lambda own, numbers: _overlaps(own, patches, numbers)
+        near.points[own], keys, size, lambda own, numbers: _overlaps(own, patches, numbers)
     )
     most_size = patches.most_weight if margin else None
     return DeviceSites(*parts, nodes.shape, shapes, sizes, limits, most_size)
