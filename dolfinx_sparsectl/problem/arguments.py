@@ -29,8 +29,7 @@ def check_precision(mesh: dmesh.Mesh) -> None:
                 f"This build of PETSc and DOLFINx has {scalar} scalars, but double-precision ones "
                 "are needed."
             )
-    if mesh.geometry.x.dtype != np.float64:
-        raise InputError("The mesh must have double-precision coordinates.")
+    checks.require_double(mesh)
 
 
 def check_target(target: Any, mesh: dmesh.Mesh, shape: tuple[int, ...]) -> None:

@@ -1,27 +1,29 @@
 """The PDE, its actuation and its goal, validated once."""
 
 import re
-import zlib
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import ufl
 from dolfinx import fem
-from ufl.algorithms import extract_type
 
 from ..linalg.petsc_state import DEFAULT_PREFIX, Options, command_line
 from ..linalg.spelling import misspelt
 from ..runtime import checks
 from ..runtime.communicators import require_communicators
 from ..runtime.errors import InputError
-from ..runtime.parallel import collective, on_root
+from ..runtime.parallel import collective, on_root, require
 from ..runtime.progress import warn
 from ..runtime.table import Described, counted
 from ..spaces.conditions import check_condition
+from ..spaces.entities import Entities
+from ..spaces.fingerprints import Fingerprint, frozen
 from ..spaces.forms import check_form, check_tags, joined, state_space
 from ..spaces.nodes import Nodes, is_linear
+from ..spaces.points import vertex_points
+from ..spaces.quadrature import check_integrable
+from ..spaces.values import is_ufl
 from ..uncertainty.source import Source, disturbance_of
 from . import arguments
 from .statement import Statement
@@ -97,6 +99,8 @@ class ControlProblem(Described):
         self.mesh, comm = space.mesh, space.comm
         self.alpha = checks.shared_real(comm, "alpha", alpha, positive=True)
         self.uncertainty: tuple[Source, ...] = checks.as_tuple(uncertainty)
+        self._sources = self.uncertainty
+        self._weight_is_sampled = callable(weight) and not is_ufl(weight)
         given = {"a": a, "L": L, "rate": rate, "inertia": inertia}
         forms = {name: form for name, form in given.items() if form is not None}
         checks.agree(comm, "Which of L, rate and inertia are given", list(forms))
@@ -137,7 +141,16 @@ class ControlProblem(Described):
         observed, track = arguments.read_coupling(space, observe, track, 1, weight)
         with collective(comm):
             arguments.check_target(target, self.mesh, track.ufl_shape)
+            check_integrable({"weight": weight, "acts_on": acts_on}, actuated)
+            check_integrable({"weight": weight, "track": track, "target": target}, observed)
         controls = arguments.control_space(space, control_element, actuated, acts_on.ufl_shape)
+        data = [
+            *forms.items(),
+            *{"acts_on": acts_on, "track": track, "target": target, "weight": weight}.items(),
+            *(("bcs", bc) for bc in bcs),
+            *(("nullspace", part) for parts in members for part in parts),
+        ]
+        fingerprint = Fingerprint(data, vertex_points(self.mesh, Entities.of(observed)))
         self._statement = Statement(
             space=space,
             a=a,
@@ -155,7 +168,7 @@ class ControlProblem(Described):
             observe=observed,
             nodes=Nodes.in_region(controls, actuated),
             options=options,
-            fingerprints=_fingerprints(*forms.values(), acts_on, track),
+            fingerprints=(fingerprint, *(source.fingerprint.renewed() for source in sources)),
         )
 
     def _headline(self) -> str:
@@ -177,16 +190,34 @@ class ControlProblem(Described):
         ]
 
 
+def as_stated(problem: ControlProblem) -> Statement:
+    """What a problem states, with the user's own Constants and Functions. Collective."""
+    stated = problem._statement  # noqa: SLF001
+    alpha = checks.shared_real(stated.nodes.comm, "alpha", problem.alpha, positive=True)
+    require(
+        stated.nodes.comm,
+        checks.as_tuple(problem.uncertainty) == problem._sources,  # noqa: SLF001
+        "The uncertainty of a ControlProblem cannot be changed. Make a new problem.",
+    )
+    return replace(stated, alpha=alpha)
+
+
 def statement_of(problem: ControlProblem) -> Statement:
-    """What a problem states."""
-    return replace(problem._statement, alpha=problem.alpha)  # noqa: SLF001
+    """What a problem states at this moment, on the mesh as it lies. Collective.
 
-
-def _fingerprints(*items: Any) -> dict[int, int]:
-    """A checksum of the present values of each Constant and Function in forms or expressions."""
-    data = [(c, c.value) for item in items for c in extract_type(item, fem.Constant)]
-    data += [(f, f.x.array) for item in items for f in extract_type(item, fem.Function)]
-    return {id(item): zlib.crc32(np.ascontiguousarray(values).data) for item, values in data}
+    `track`, `target`, `rate` and `inertia` may be assembled long after `a`, so they get copies of
+    their Constants and Functions.
+    """
+    stated = as_stated(problem)
+    nodes = stated.nodes
+    if problem._weight_is_sampled:  # noqa: SLF001
+        nodes.require_unmoved("the ControlProblem, whose weight is a callable,")
+    late = ("track", "target", "rate", "inertia")
+    return replace(
+        stated,
+        nodes=Nodes(nodes.space, nodes.indices) if nodes.have_moved() else nodes,
+        **{name: frozen(getattr(stated, name), nodes.mesh) for name in late},
+    )
 
 
 def _read_options(values: Any, prefix: Any) -> Options:

@@ -9,8 +9,10 @@ from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import collective, require
 from ..runtime.table import Described, counted
+from ..spaces.fingerprints import Fingerprint, overwritten
 from ..spaces.values import as_floats
-from .control_problem import ControlProblem, statement_of
+from .control_problem import ControlProblem, as_stated
+from .statement import Statement
 
 
 class Scenarios(Described):
@@ -20,19 +22,19 @@ class Scenarios(Described):
     scenarios and loads together. Each scenario has its own control law.
 
     Args:
-        problems: They share the mesh, the control region and element, and `alpha`.
+        problems: The scenarios, which share the mesh, the control region and element, and `alpha`.
         weights: Positive, and scaled to sum to one. Equal by default.
 
     Attributes:
         problems: The scenarios, in the order that `scenario=` refers to.
-        weights: Their probabilities.
+        weights: The probability of each scenario.
     """
 
     def __init__(self, problems: Iterable[ControlProblem], weights: Any = None) -> None:
         self.problems: tuple[ControlProblem, ...] = checks.as_tuple(problems)
         if not self.problems or not all(isinstance(p, ControlProblem) for p in self.problems):
             raise InputError("Scenarios needs a list of one or more ControlProblems.")
-        stated = [statement_of(problem) for problem in self.problems]
+        stated = [as_stated(problem) for problem in self.problems]
         first, comm = stated[0], stated[0].nodes.comm
         for index, other in enumerate(stated):
             if other.nodes.mesh.ufl_domain() != first.nodes.mesh.ufl_domain():
@@ -45,18 +47,8 @@ class Scenarios(Described):
                 and np.array_equal(other.control.entities, first.control.entities)
             )
             require(comm, same, f"Scenario {index} has a different control region or space.")
-            changed = any(
-                earlier.fingerprints.get(key, mark) != mark
-                for earlier in stated[:index]
-                for key, mark in other.fingerprints.items()
-            )
-            require(
-                comm,
-                not changed,
-                f"Scenario {index} shares a Constant or Function with an earlier one, and its "
-                "value changed in between. Forms are assembled later, so all would get the last "
-                "value. Give each scenario its own.",
-            )
+        if len(stated) > 1:
+            _check_own_values(stated)
         count = len(self.problems)
         with collective(comm):
             given = np.ones(count) if weights is None else as_floats(weights, "weights")
@@ -71,3 +63,22 @@ class Scenarios(Described):
     def _lines(self) -> list[tuple[str, str]]:
         pairs = enumerate(zip(self.weights, self.problems, strict=True))
         return [(f"{index}: {weight:.1%}", repr(one)[1:-1]) for index, (weight, one) in pairs]
+
+
+def _check_own_values(stated: list[Statement]) -> None:
+    """Refuse data that changed from one problem to the next, or from one source to the next."""
+    problems: list[tuple[int, Fingerprint, Fingerprint]] = []
+    sources: list[tuple[int, Fingerprint, Fingerprint]] = []
+    for index, one in enumerate(stated):
+        now = [fingerprint.renewed() for fingerprint in one.fingerprints]
+        problems += [(index, *pair) for pair in zip(one.fingerprints, now, strict=True)]
+        sources += [
+            (index, s.fingerprint, new) for s, new in zip(one.sources, now[1:], strict=True)
+        ]
+    with collective(stated[0].nodes.comm):
+        if found := overwritten(problems) or overwritten(sources):
+            raise InputError(
+                f"Scenario {found[0]} shares a Constant, Function or variable with an earlier one, "
+                f"in {found[1]}, and its value changed in between. Data is read later, so all "
+                "would get the last value. Give each scenario its own."
+            )

@@ -1,6 +1,5 @@
 """A problem as the later stages see it."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +7,7 @@ import ufl
 from dolfinx import fem
 
 from ..linalg.petsc_state import Options
+from ..spaces.fingerprints import Fingerprint
 from ..spaces.nodes import Nodes
 from ..spaces.region import Region
 from ..spaces.state import StateSpace
@@ -22,11 +22,12 @@ class Statement:
         space: The state space.
         rate: The bilinear form of the first time derivative, or `None`. It may lack blocks.
         inertia: The bilinear form of the second time derivative, or `None`. It may lack blocks.
-        nullspace: For each of its members, a Function or `None` for each block.
-        acts_on: As given, or the test function.
-        track: As given, or the trial function.
+        nullspace: For each member of the null space, a Function or `None` for each block.
+        acts_on: The expression that the control multiplies, by default the test function.
+        track: The expression that follows the target, by default the trial function.
         nodes: The nodes of the control space in the control region.
-        fingerprints: A checksum of each Constant and Function, from when the problem was stated.
+        fingerprints: Checksums of the data that is read at assembly, from when the problem was
+            made: first of its own arguments, and then of each source's.
     """
 
     space: StateSpace
@@ -45,4 +46,4 @@ class Statement:
     observe: Region
     nodes: Nodes
     options: Options
-    fingerprints: Mapping[int, int]
+    fingerprints: tuple[Fingerprint, ...]

@@ -72,6 +72,21 @@ def finite(comm: MPI.Comm, name: str, local: Any) -> None:
     require(comm, np.isfinite(local).all(), f"{name} is not finite: it contains NaN or infinity.")
 
 
+def require_double(mesh: Any) -> None:
+    """Refuse a mesh in single precision."""
+    if (dtype := mesh.geometry.x.dtype) != np.float64:
+        raise InputError(f"The mesh must have double-precision coordinates, but it has {dtype}.")
+
+
+def require_facets(mesh: Any, name: str) -> None:
+    """Refuse to use the facets of cells that have two kinds of them, which DOLFINx cannot."""
+    if (cell := mesh.basix_cell().name) in ("prism", "pyramid"):
+        raise InputError(
+            f"{name} needs the facets of the mesh, which DOLFINx does not support on {cell}s. "
+            "Use tetrahedra or hexahedra."
+        )
+
+
 def as_tuple(items: Any) -> tuple[Any, ...]:
     """Take a list, a single item or `None`."""
     if items is None:

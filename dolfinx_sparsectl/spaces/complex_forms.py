@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import dolfinx
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -39,16 +40,15 @@ def lacks_only_conjugates(form: ufl.Form) -> bool:
 
 
 def with_build_scalars(value: Any, mesh: Any) -> Any:
-    """A form or expression whose real Constants and Functions have the type of the build."""
-    if not COMPLEX_BUILD:
-        return value
+    """A form or expression in which real or single-precision data has the type of the build."""
     copies: dict[Any, Any] = {}
+    scalar = np.dtype(dolfinx.default_scalar_type)
     # All ranks must make the copies in one order.
     for constant in sorted(extract_type(value, fem.Constant), key=fem.Constant.count):
-        if not np.iscomplexobj(constant.value):
-            copies[constant] = fem.Constant(mesh, constant.value.astype(np.complex128))
+        if constant.value.dtype != scalar and np.can_cast(constant.value.dtype, scalar):
+            copies[constant] = fem.Constant(mesh, constant.value.astype(scalar))
     for function in sorted(extract_type(value, fem.Function), key=fem.Function.count):
-        if not np.iscomplexobj(function.x.array):
+        if function.x.array.dtype != scalar and np.can_cast(function.x.array.dtype, scalar):
             copies[function] = fem.Function(function.function_space)
             copies[function].x.array[:] = function.x.array
     return ufl.replace(value, copies) if copies else value

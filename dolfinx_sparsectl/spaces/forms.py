@@ -9,8 +9,10 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 from ufl.algorithms import expand_derivatives, extract_type
 
+from ..runtime import checks
 from ..runtime.errors import InputError
 from .complex_forms import is_multilinear, lacks_only_conjugates
+from .quadrature import check_rules
 from .region import KINDS, Region
 from .state import StateSpace
 from .values import check_scalars, is_ufl
@@ -102,6 +104,10 @@ def check_form(form: Any, arity: int, space: StateSpace, name: str) -> None:
         return  # UFL drops the test function from `0 * v * dx`.
     arguments_of(form, arity, name)
     _check_members(form, space, name)
+    for integral in form.integrals():
+        if on_facets := "facet" in integral.integral_type():
+            checks.require_facets(space.mesh, name)
+        check_rules({name: integral.integrand()}, on_facets)
     if not _is_linear(form, space):
         hint = (
             " Terms without the trial function belong in L=. Linearise a nonlinear term with "

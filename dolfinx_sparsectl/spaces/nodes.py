@@ -14,8 +14,10 @@ from ..linalg.noise import Keys, scramble
 from ..linalg.scalars import COMPLEX_BUILD, Scalars, narrowed
 from ..runtime import compat
 from ..runtime.errors import InputError
-from ..runtime.parallel import Array, Indices, collective
+from ..runtime.parallel import Array, Indices, collective, largest
+from ..runtime.progress import warn
 from .complex_forms import with_build_scalars
+from .quadrature import check_pointwise
 from .region import Region, add_across_ranks, adjacent
 from .values import as_floats, at_points, check_expression, is_ufl
 
@@ -105,10 +107,10 @@ class Nodes:
     """Some of the owned nodes of a Lagrange space. A row is one component at one node.
 
     Attributes:
-        space: The space.
+        space: The Lagrange space.
         indices: The chosen nodes, as local blocked degrees of freedom.
-        rows: Their components, as positions in the array of a `Function`.
-        points: Their coordinates.
+        rows: The components at those nodes, as positions in the array of a `Function`.
+        points: The coordinates of the nodes when this object was made, of shape (nodes, 3).
     """
 
     def __init__(self, space: fem.FunctionSpace, indices: Indices) -> None:
@@ -118,6 +120,19 @@ class Nodes:
         self.block_size: int = space.dofmap.index_map_bs
         self.rows = (indices[:, None] * self.block_size + np.arange(self.block_size)).ravel()
         self.points = node_points(space)[indices]
+        self._geometry = self.mesh.geometry.x.copy()
+
+    def have_moved(self) -> bool:
+        """Whether the mesh's coordinates have changed since `points` was read. Collective."""
+        shift = largest(self.comm, abs(self.mesh.geometry.x - self._geometry))
+        return shift > 0 and shift > position_tolerance(self.mesh)
+
+    def require_unmoved(self, since: str) -> None:
+        """Refuse a mesh that has moved. `since` names what was made before. Collective."""
+        if self.have_moved():
+            raise InputError(
+                f"The mesh has moved since {since} was made. Make that anew, or move the mesh back."
+            )
 
     @cached_property
     def _template(self) -> fem.Function:
@@ -154,9 +169,18 @@ class Nodes:
         """Evaluate a number, UFL expression, Function or callable in our rows. Collective."""
         expression = template = None
         at_home = isinstance(value, fem.Function) and value.function_space is self.space
+        # UFL expressions are callable too. The values of a Function move with the mesh.
+        by_position = callable(value) and not isinstance(value, fem.Function | fem.Constant)
+        if largest(self.comm, by_position) and self.have_moved():
+            message = (
+                f"{name} depends on position, but the mesh has moved. A model and its laws hold "
+                "for the mesh as it was."
+            )
+            warn(self.comm, message, UserWarning)
         if is_ufl(value) and not (at_home or isinstance(value, fem.Constant)):
             with collective(self.comm):
                 check_expression(value, self.mesh, self.shape, name)
+                check_pointwise(value, name)
             value, template = with_build_scalars(value, self.mesh), self._template
             if not isinstance(value, fem.Function):
                 points = compat.interpolation_points(self.space)

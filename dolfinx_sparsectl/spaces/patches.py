@@ -51,6 +51,7 @@ class Neighbourhood:
     """
 
     def __init__(self, nodes: Nodes, region: Region, weights: Array) -> None:
+        nodes.require_unmoved("the reduced model")
         self._nodes, self._dim = nodes, region.dim
         comm, mesh, space = nodes.comm, nodes.mesh, nodes.space
         self.numbers = offset(comm, len(weights)) + np.arange(len(weights))

@@ -63,6 +63,14 @@ def _push(mesh: dmesh.Mesh, cells: Indices, reference: Array, derivatives: int =
     return np.einsum("dnk,nkx->dnx", table, _geometry(mesh, cells))
 
 
+def vertex_points(mesh: dmesh.Mesh, place: Entities) -> Array:
+    """The vertices of the entities, each once, of shape (vertices, 3)."""
+    corners = np.array(basix.topology(mesh.basix_cell())[place.dim])[place.sides]
+    used = np.zeros(len(mesh.geometry.x), dtype=bool)
+    used[compat.geometry_dofmap(mesh)[place.cells[:, None], corners]] = True
+    return mesh.geometry.x[used]
+
+
 def midpoints(mesh: dmesh.Mesh, place: Entities) -> Spots:
     """The middle of each entity."""
     reference = _corners(mesh, place).mean(axis=1)[place.sides]

@@ -49,7 +49,7 @@ class RandomDirichlet(RandomVector):
         if not self._shapes or not all(isinstance(bc, fem.DirichletBC) for bc in self._shapes):
             raise InputError("RandomDirichlet needs a list of conditions from fem.dirichletbc.")
         comm = lasting_comm(self._shapes[0].function_space.mesh.comm)
-        super().__init__(comm, len(self._shapes), covariance, mean)
+        super().__init__(comm, self._shapes, covariance, mean)
         self._set_correlation(correlation_time, frequency)
 
     def _check_space(self, space: StateSpace) -> None:
@@ -96,6 +96,7 @@ class DirichletField(Source):
         self._footprint = footprint = footprint_of(field)
         self._coordinates = footprint.nodes
         stated = disturbance_of(field)
+        self._fingerprint = stated.fingerprint
         self._set_correlation(
             stated.correlation_time if correlation_time is None else correlation_time,
             stated.frequency if frequency is None else frequency,

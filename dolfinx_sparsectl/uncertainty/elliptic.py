@@ -52,7 +52,7 @@ class GaussianField(Field):
 
     def __init__(self, region: Region, mean: Any, direction: Any, acts_on: Any) -> None:
         super().__init__(
-            region, fem.functionspace(region.mesh, ("Lagrange", 1)), direction, acts_on
+            region, fem.functionspace(region.mesh, ("Lagrange", 1)), direction, acts_on, mean
         )
         self._mean = mean
         self._read_mean()
@@ -87,6 +87,7 @@ class GaussianField(Field):
             ) from error
 
     def _moments(self, options: Options) -> Moments:
+        self._require_unmoved()
         if self._cached is None or self._cached[0] != options:
             self._cached = (options, self._build_root(options.child("field_")))
         keys = self._coordinates.keys()[self._free]

@@ -11,8 +11,11 @@ from dolfinx import fem
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import collective
+from ..spaces.fingerprints import Fingerprint
 from ..spaces.forms import check_linear
+from ..spaces.labels import as_coordinates, labels_of
 from ..spaces.nodes import Nodes
+from ..spaces.quadrature import check_integrable
 from ..spaces.region import Region
 from ..spaces.state import StateSpace
 from ..spaces.values import as_floats, check_expression, is_ufl
@@ -41,8 +44,14 @@ class Field(Source):
     _coordinates: Nodes
 
     def __init__(
-        self, region: Region, space: fem.FunctionSpace, direction: Any, acts_on: Any
+        self,
+        region: Region,
+        space: fem.FunctionSpace,
+        direction: Any,
+        acts_on: Any,
+        mean: Any = None,
     ) -> None:
+        checks.require_double(region.mesh)
         self.mesh = region.mesh
         self._region = region
         self._coordinates = Nodes.in_region(space, region)
@@ -50,19 +59,27 @@ class Field(Source):
             raise InputError("Only a scalar field takes a direction.")
         direction = None if direction is None else self._read_direction(direction)
         self._footprint = Footprint(region, self._coordinates, direction, acts_on)
+        data = {"mean": mean, "direction": direction, "acts_on": acts_on}
+        named = [(f"the {name} of {type(self).__name__}", item) for name, item in data.items()]
+        self._fingerprint = Fingerprint(named, self._coordinates.points)
+
+    def _require_unmoved(self) -> None:
+        self._coordinates.require_unmoved(f"the {type(self).__name__}")
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} on {self._region}: {self._parameters()}>"
 
     @abstractmethod
     def _parameters(self) -> str:
-        """The numbers that tell it from others of its kind."""
+        """The field's parameters as text, for its `repr`."""
 
     def _read_direction(self, direction: Any) -> Any:
         with collective(self.mesh.comm):
             if is_ufl(direction):
                 check_expression(direction, self.mesh, direction.ufl_shape, "direction")
                 return direction
+            if labels_of(direction):
+                direction = as_coordinates(direction, "direction")
             vector = as_floats(direction, "direction", allow_complex=True)
         checks.finite(self.mesh.comm, "direction", vector)
         return fem.Constant(self.mesh, vector.astype(dolfinx.default_scalar_type))
@@ -77,6 +94,9 @@ class Field(Source):
         if given:
             with collective(space.comm):
                 check_linear(self._receiver(space), 0, space, self._region, f"acts_on of {name}")
+        with collective(space.comm):
+            factors = {"direction": self._footprint.direction, "acts_on": self._footprint.acts_on}
+            check_integrable({f"{n} of {name}": f for n, f in factors.items()}, self._region)
         shape, needed = self._footprint.density.ufl_shape, self._receiver(space).ufl_shape
         if shape != needed:
             raise InputError(

@@ -44,7 +44,7 @@ class RandomLoads(RandomVector):
             raise InputError("RandomLoads needs at least one form.")
         test = arguments_of(self._forms[0], 1, "Form 0 of RandomLoads")[0]
         self.mesh = test.ufl_function_space().mesh
-        super().__init__(self.mesh.comm, len(self._forms), covariance, mean)
+        super().__init__(self.mesh.comm, self._forms, covariance, mean)
         self._set_correlation(correlation_time, frequency)
 
     def _check_space(self, space: StateSpace) -> None:

@@ -57,7 +57,8 @@ class MaternField(GaussianField):
         frequency: float = 0,
     ) -> None:
         place = Region(mesh, region, "MaternField")
-        self._std = checks.shared_real(mesh.comm, "std", std)
+        checks.require_facets(mesh, "MaternField, unlike EllipticField,")
+        self._std = checks.deviation("std", checks.shared_real(mesh.comm, "std", std))
         self._length = checks.shared_real(
             mesh.comm, "correlation_length", correlation_length, positive=True
         )

@@ -83,6 +83,7 @@ class SampledField(Field):
         return self._coordinates.function(self._snapshots[:, pick], "sample")
 
     def _moments(self, options: Options) -> Moments:
+        self._require_unmoved()
         comm, count = self.mesh.comm, self._snapshots.shape[1]
         mean = self._snapshots.mean(axis=1)
         root = ThinMatrix(comm, (self._snapshots - mean[:, None]) / np.sqrt(count))

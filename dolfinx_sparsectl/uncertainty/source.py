@@ -15,6 +15,7 @@ from ..linalg.sparse import LinearMap
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Indices, collective
+from ..spaces.fingerprints import Fingerprint
 from ..spaces.nodes import Nodes
 from ..spaces.state import StateSpace
 from ..spaces.values import as_floats
@@ -58,7 +59,7 @@ class Moments:
     Attributes:
         mean: This rank's rows of the mean.
         root: A square root of the covariance.
-        keys: One for each of this rank's rows of `ξ`.
+        keys: The key of each of this rank's rows of `ξ`, for `linalg.noise`.
         discrete: Whether `ξ` has a fixed length, rather than one that grows with the mesh.
         snapshots: Whether the columns of `root`, times the root of their number, are all the
             outcomes. Otherwise `ξ` counts as Gaussian.
@@ -77,7 +78,7 @@ class Effect:
 
     Attributes:
         matrix: Takes the rows of a realisation to a load, as the paper's B, or to Dirichlet values.
-        fixed: The rows of those values, or `None` for a load.
+        fixed: The rows of the state that get the Dirichlet values, or `None` for a load.
     """
 
     matrix: LinearMap
@@ -90,12 +91,13 @@ class Disturbance:
 
     Attributes:
         coordinates: The rows of a realisation.
-        moments: Gives its mean and covariance as they are now.
-        check: Refuses a state space on which the source cannot act. It is collective.
+        moments: Gives the source's mean and covariance, from the present values of its data.
+        check: Refuses a state space on which the source cannot act. Collective.
         effect: Assembles what a realisation does to the PDE on a state space.
         correlation_time: The deviation from the mean has the correlation
             `exp(−t/correlation_time) cos(2π frequency t)` over a time t. `None` if not stated.
         frequency: In cycles per unit of time.
+        fingerprint: The checksums of the data that is read later, from when the source was made.
     """
 
     coordinates: Coordinates
@@ -104,12 +106,14 @@ class Disturbance:
     effect: Callable[[StateSpace], Effect]
     correlation_time: float | None
     frequency: float
+    fingerprint: Fingerprint
 
 
 class Source(ABC):
     """A random load or boundary value that enters the PDE linearly."""
 
     _coordinates: Coordinates
+    _fingerprint: Fingerprint
 
     def sample(self, seed: int) -> Any:
         """Draw one realisation, which depends on `seed` but not on the number of ranks. Collective.
@@ -136,6 +140,7 @@ class Source(ABC):
             effect=self._effect,
             correlation_time=self._correlation_time,
             frequency=self._frequency,
+            fingerprint=self._fingerprint,
         )
 
     @abstractmethod

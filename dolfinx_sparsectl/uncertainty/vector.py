@@ -1,5 +1,6 @@
 """What sources with a few random amplitudes share."""
 
+from collections.abc import Sequence
 from typing import Any
 
 from mpi4py import MPI
@@ -13,8 +14,15 @@ from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, collective, require
 from ..runtime.table import counted
+from ..spaces.fingerprints import Fingerprint
+from ..spaces.labels import labels_of
 from ..spaces.values import as_floats
 from .source import Coefficients, Moments, Source
+
+# The relative round-off that a mean or a covariance may carry from the user's own arithmetic.
+_ROUND_OFF = 1e-10
+# Eigenvalues of a correlation matrix below this, times its size, are the eigensolver's round-off.
+_ZERO = 1e-14
 
 
 class RandomVector(Source):
@@ -22,9 +30,20 @@ class RandomVector(Source):
 
     _coordinates: Coefficients
 
-    def __init__(self, comm: MPI.Comm, size: int, covariance: Any, mean: Any) -> None:
+    def __init__(self, comm: MPI.Comm, shapes: Sequence[Any], covariance: Any, mean: Any) -> None:
+        size = len(shapes)
+        self._fingerprint = Fingerprint(
+            [(type(self).__name__, s) for s in shapes], np.empty((0, 3))
+        )
         self._comm, name = comm, f"The mean of {type(self).__name__}"
         self._coordinates = Coefficients(comm, size)
+        with collective(comm):
+            first, second = (list(map(str, labels_of(item))) for item in (mean, covariance))
+            if first != second and sorted(first) == sorted(second):
+                raise InputError(
+                    f"{name} has the labels {first}, but the covariance has {second}. Both count "
+                    "by position, so put them in the order of the shapes."
+                )
         mean = np.zeros(size) if mean is None else mean
         self._mean = comm.bcast(self._coordinates.read(mean, name))
         self._check_shared(name, np.ravel(mean), self._mean)
@@ -35,7 +54,7 @@ class RandomVector(Source):
 
     def _check_shared(self, name: str, own: Array, first: Array) -> None:
         """Refuse numbers that differ from rank 0's by more than round-off."""
-        close = np.max(abs(own - first)) <= 1e-10 * np.max(abs(first))
+        close = np.max(abs(own - first)) <= _ROUND_OFF * np.max(abs(first))
         require(self._comm, close, f"{name} must be the same on every rank.")
 
     def _square_root(self, covariance: Any) -> Array:
@@ -51,12 +70,12 @@ class RandomVector(Source):
         deviations = np.sqrt(abs(np.diag(matrix)))
         scale = np.where(deviations > 0, deviations, np.sqrt(np.max(abs(matrix))) or 1)
         correlation = matrix / np.outer(scale, scale)
-        if np.max(abs(correlation - correlation.T)) > 1e-10:
+        if np.max(abs(correlation - correlation.T)) > _ROUND_OFF:
             raise InputError(f"{name} is not symmetric.")
         values, vectors = eigenpairs(comm, correlation)
-        if values[-1] < -1e-10 * size:
+        if values[-1] < -_ROUND_OFF * size:
             raise InputError(f"{name} is not positive semidefinite: it has a negative eigenvalue.")
-        values[values < 1e-14 * size] = 0
+        values[values < _ZERO * size] = 0
         return deviations[:, None] * (vectors * np.sqrt(values)) @ vectors.T
 
     def _sample(self, seed: int) -> Array:
