@@ -4,6 +4,8 @@ DOLFINX ?= wheel
 MPIEXEC ?= mpiexec
 ENGINE ?= docker
 TARGET ?= wheel
+CONDA ?= micromamba
+CONDA_ENV ?= build/conda
 IMAGE = dolfinx_sparsectl:$(TARGET)
 
 ifeq ($(DOLFINX),wheel)
@@ -22,7 +24,7 @@ endif
 LAUNCH = MPIEXEC="$(MPIEXEC)" bash .ci/mpiexec.sh
 
 .NOTPARALLEL:
-.PHONY: help env demo test test-complex test-0.9 lint bench figures lock image images image-demo image-test
+.PHONY: help env demo test test-complex test-0.9 test-conda lint bench figures lock image images image-demo image-test
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9.-]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' Makefile
@@ -42,6 +44,10 @@ test-complex: .venv-complex/.done ## Repeat the tests on the wheel with complex 
 
 test-0.9: ## Repeat the tests on Debian's DOLFINx 0.9, in a chroot (needs root and mmdebstrap)
 	@bash docker/chroot.sh make test
+
+test-conda: $(CONDA_ENV)/bin/pytest ## Repeat the tests on conda-forge's DOLFINx 0.10
+	@PATH="$(abspath $(CONDA_ENV))/bin:$$PATH" PYTHONPATH="$(CURDIR)" MPIEXEC="$(MPIEXEC)" \
+		bash .ci/test.sh "$(abspath $(CONDA_ENV))/bin/python" "$(or $(RANKS),1 3)" $(ARGS)
 
 lint: $(call STAMPS,lint) ## Check style, formatting and types
 	"$(INTERPRETER)" -m ruff check .
@@ -82,6 +88,11 @@ image-demo image-test:
 	@bash .ci/venv.sh install --require-hashes --only-binary :all: -r .ci/complex.lock
 	@bash .ci/venv.sh install --no-index --no-build-isolation -e ".[complex]"
 	@touch $@
+
+# An environment that exists is never replaced, since it may be the user's own.
+$(CONDA_ENV)/bin/pytest:
+	@test ! -e "$(CONDA_ENV)" || { echo "error: $(CONDA_ENV) has no pytest: remove it" >&2; exit 1; }
+	$(CONDA) env create --yes --prefix "$(abspath $(CONDA_ENV))" --file docker/environment.yml
 
 .venv/.done-lint: .venv/.done-env .ci/lint.lock
 	@bash .ci/venv.sh install --require-hashes --only-binary :all: -r .ci/lint.lock
