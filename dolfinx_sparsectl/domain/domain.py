@@ -8,6 +8,7 @@ import numpy.typing as npt
 import ufl
 from dolfinx import mesh as dmesh
 
+from ..runtime import compat
 from ..runtime.errors import InputError
 from ..runtime.parallel import Indices, Mask
 from ..runtime.table import Column, Tabular
@@ -19,7 +20,7 @@ class Catalogue:
     """What every rank knows about the whole mesh.
 
     Attributes:
-        source: The file that it came from.
+        source: The name of the mesh file.
         cells: The groups of cells.
         facets: The groups of facets.
         others: The dimension of each name or number that marks neither cells nor facets.
@@ -56,12 +57,17 @@ class Domain(Tabular):
             "cell": _mesh_tags(mesh, mesh.topology.dim, cell_tags),
             "facet": _mesh_tags(mesh, mesh.topology.dim - 1, facet_tags),
         }
+        self._subdomain_data = {
+            "dx": self._tags["cell"],
+            "ds": compat.tags_for_ds(self._tags["facet"]),
+            "dS": self._tags["facet"],
+        }
         self._cell_count = len(cell_tags)
         self._exterior = exterior
 
     def dx(self, *groups: int | str) -> ufl.Measure:
         """The measure on the cells of `groups`, or on all cells."""
-        return self._measure("dx", "cell", self._find("cell", groups))
+        return self._measure("dx", self._find("cell", groups))
 
     def ds(self, *groups: int | str) -> ufl.Measure:
         """The measure on the exterior facets of `groups`, or on the whole boundary."""
@@ -70,7 +76,7 @@ class Domain(Tabular):
             if group.interior + group.joints == group.size:
                 hint = "" if group.joints else ". Use dS for interior facets"
                 raise self._refusal(group, f"has no exterior facet{hint}")
-        return self._measure("ds", "facet", found)
+        return self._measure("ds", found)
 
     def dS(self, *groups: int | str) -> ufl.Measure:
         """The measure on the interior facets of `groups`, or on all facets between two cells."""
@@ -80,7 +86,7 @@ class Domain(Tabular):
                 raise self._refusal(group, "lies on a joint, where DOLFINx cannot integrate")
             if not group.interior:
                 raise self._refusal(group, "has no interior facet. Use ds for exterior facets")
-        return self._measure("dS", "facet", found)
+        return self._measure("dS", found)
 
     def cells(self, *groups: int | str) -> npt.NDArray[np.int32]:
         """The sorted local indices of the cells of `groups`, or of all cells, with ghosts."""
@@ -123,12 +129,12 @@ class Domain(Tabular):
     def _refusal(self, group: Group, cause: str) -> InputError:
         return InputError(f"Group {group.label} of {self._catalogue.source} {cause}.")
 
-    def _measure(self, name: str, kind: str, groups: list[Group]) -> ufl.Measure:
+    def _measure(self, name: str, groups: list[Group]) -> ufl.Measure:
         tags = _union(groups)
         return ufl.Measure(
             name,
             domain=self.mesh,
-            subdomain_data=self._tags[kind],
+            subdomain_data=self._subdomain_data[name],
             subdomain_id=tags[0] if len(tags) == 1 else tags or "everywhere",
         )
 

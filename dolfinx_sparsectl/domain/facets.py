@@ -19,7 +19,7 @@ class Facets:
     Attributes:
         of_cell: The facets of each cell, in the order of the reference cell.
         sides: How many cells meet in each facet.
-        crowded: In words, where the most do.
+        crowded: A phrase for messages that locates the facet with the most cells.
         groups: The facets of each group.
     """
 

@@ -1,8 +1,8 @@
 """Groups that may overlap, expressed through tags that cannot.
 
 A form takes one `MeshTags` per kind of integral, with one non-negative tag per entity. So the
-entities are split into atoms, the largest sets that no group cuts. Each atom gets a tag, and each
-group is a union of atoms.
+entities are split into atoms: sets of entities that belong to exactly the same groups. Each atom
+gets a tag, and each group is a union of atoms.
 """
 
 import unicodedata
@@ -23,11 +23,11 @@ class Group:
     """A set of cells or of facets, described in the same way on every rank.
 
     Attributes:
-        keys: The number and the names by which it is known.
-        tags: The tags of its atoms.
-        size: How many entities it has in the whole mesh.
-        interior: How many of those are interior facets.
-        joints: How many are facets of more than two cells.
+        keys: The group's number and names.
+        tags: The values in the `MeshTags` that together mark the group.
+        size: The number of the group's entities in the whole mesh.
+        interior: The number of the group's facets that lie between two cells.
+        joints: The number of the group's facets that more than two cells share.
     """
 
     keys: tuple[Key, ...]
@@ -38,7 +38,7 @@ class Group:
 
     @property
     def label(self) -> str:
-        """Its keys, as they are shown to users."""
+        """The number and the names, as messages show them."""
         return " ".join(map(quote, self.keys))
 
 

@@ -24,7 +24,17 @@ from .shapes import CORNERS
 
 @dataclass
 class _WholeMesh:
-    """The mesh on rank 0. The last three arrays have a row per cell, the last two by facet."""
+    """The mesh on rank 0, before it is distributed.
+
+    Attributes:
+        shape: The name of the cells' shape in Basix.
+        points: The coordinates, of shape (nodes, geometric dimension).
+        cells: Rows of `points`, of shape (cells, nodes of a cell).
+        catalogue: The groups.
+        cell_tags: The tag of each cell.
+        facet_tags: The tags of each cell's facets, of shape (cells, facets of a cell).
+        exterior: Whether each facet is on the boundary, in the shape of `facet_tags`.
+    """
 
     shape: str
     points: Array

@@ -12,12 +12,16 @@ import basix
 import dolfinx
 import numpy as np
 import ufl
-from dolfinx import fem
+from dolfinx import fem, graph
 from dolfinx import mesh as dmesh
 
 from .parallel import Array, Indices, require
 
 NO_JOINTS = "DOLFINx holds meshes that branch, such as shells with T-joints, from version 0.10 on"
+
+
+def _version() -> tuple[int, ...]:
+    return tuple(map(int, dolfinx.__version__.split(".")[:2]))
 
 
 def _create_mesh_takes(keyword: str) -> bool:
@@ -33,6 +37,17 @@ def _most_cells_at_a_facet(cells: Indices, element: Any) -> int:
     facets = basix.topology(element.cell_type)[-2]
     corners = np.sort(cells[:, facets], axis=2).reshape(-1, len(facets[0]))
     return int(np.unique(corners, axis=0, return_counts=True)[1].max(initial=0))
+
+
+def _cell_partitioner(mode: dmesh.GhostMode, links: int) -> Any:
+    # Where DOLFINx has ParMETIS, as on conda-forge, that is the default. It fails on some meshes
+    # of a few cells, which SCOTCH partitions.
+    has_both = all(hasattr(graph, f"partitioner_{name}") for name in ("parmetis", "scotch"))
+    arguments = (graph.partitioner_scotch(), mode) if has_both else (mode,)
+    try:
+        return dmesh.create_cell_partitioner(*arguments, links)
+    except TypeError:  # Version 0.9 takes no number of links.
+        return dmesh.create_cell_partitioner(*arguments)
 
 
 def create_mesh(comm: MPI.Comm, cells: Indices, points: Array, element: Any) -> dmesh.Mesh:
@@ -52,10 +67,7 @@ def create_mesh(comm: MPI.Comm, cells: Indices, points: Array, element: Any) -> 
     if _create_mesh_takes("ghost_mode"):
         options["ghost_mode"] = mode
     else:
-        try:
-            options["partitioner"] = dmesh.create_cell_partitioner(mode, links)
-        except TypeError:
-            options["partitioner"] = dmesh.create_cell_partitioner(mode)
+        options["partitioner"] = _cell_partitioner(mode, links)
     return dmesh.create_mesh(
         comm,
         cells=np.ascontiguousarray(cells, dtype=np.int64),
@@ -89,8 +101,29 @@ def orients_by_position(space: fem.FunctionSpace) -> bool:
 
     Version 0.9 orients the basis by a cell's position in the list, and 0.11 by the cell.
     """
-    version = tuple(map(int, dolfinx.__version__.split(".")[:2]))
-    return version < (0, 11) and space.element.needs_dof_transformations
+    return _version() < (0, 11) and space.element.needs_dof_transformations
+
+
+def create_cell_permutations(mesh: dmesh.Mesh) -> None:
+    """Orient the entities of each cell, which `Expression.eval` needs. Collective."""
+    if hasattr(mesh.topology, "create_cell_permutations"):  # From version 0.12 on.
+        mesh.topology.create_cell_permutations()
+    else:
+        mesh.topology.create_entity_permutations()
+
+
+def tags_for_ds(tags: Any) -> Any:
+    """Subdomain data with which `ds(tag)` covers exterior facets only. Collective.
+
+    Version 0.10 integrates over every facet that has the tag, so the interior ones are taken out.
+    """
+    if _version() != (0, 10) or not isinstance(tags, dmesh.MeshTags):
+        return tags
+    # Tags know their topology only unwrapped, and not their mesh.
+    topology, make = tags.topology, type(tags._cpp_object)  # noqa: SLF001
+    topology.create_connectivity(topology.dim - 1, topology.dim)
+    kept = np.isin(tags.indices, dolfinx.cpp.mesh.exterior_facet_indices(topology))
+    return dmesh.MeshTags(make(topology, tags.dim, tags.indices[kept], tags.values[kept]))
 
 
 def holds(space: fem.FunctionSpace, part: Any) -> bool:

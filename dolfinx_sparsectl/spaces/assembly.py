@@ -9,6 +9,7 @@ from petsc4py import PETSc
 
 from ..linalg.scalars import COMPLEX_BUILD, Scalars, narrowed
 from ..linalg.sparse import local_rows
+from ..runtime import compat
 from ..runtime.parallel import Array, Indices, require, total
 from .complex_forms import conjugated, is_multilinear, with_build_scalars
 from .nodes import Nodes
@@ -37,6 +38,8 @@ def _compile(form: ufl.Form) -> fem.Form:
         for i in form.integrals()
         if i.subdomain_data() is not None
     }
+    if "exterior_facet" in tags:
+        tags["exterior_facet"] = compat.tags_for_ds(tags["exterior_facet"])
     integrals = [
         i.reconstruct(subdomain_data=tags.get(i.integral_type())) for i in form.integrals()
     ]

@@ -19,7 +19,9 @@ from .points import Spots
 from .region import Region
 from .state import StateSpace
 
+# UFL's estimate of a degree grows without bound with each function that is no polynomial.
 _HIGHEST_DEGREE = 8
+# Values that are tabulated at once: 32 MiB of real numbers.
 _CHUNK_ENTRIES = 2**22
 
 
@@ -62,9 +64,9 @@ def reading_matrix(space: StateSpace, reads: Any, spots: Spots) -> SparseMatrix:
 
 
 def _basis_values(space: fem.FunctionSpace, reads: Any, spots: Spots, dofs: int) -> Scalars:
-    """By spot, component and unknown of its cell.
+    """The values of `reads` for each basis function, of shape (spots, components, dofs of a cell).
 
-    A compiled expression has fixed points. So it is interpolated in each cell at its own degree.
+    A compiled expression has fixed points, so `reads` is interpolated in each cell at its degree.
     """
     mesh, size = space.mesh, int(np.prod(reads.ufl_shape))
     bent = not mesh.ufl_domain().is_piecewise_linear_simplex_domain()
@@ -77,7 +79,7 @@ def _basis_values(space: fem.FunctionSpace, reads: Any, spots: Spots, dofs: int)
         discontinuous=True,
     )
     expression = fem.Expression(with_build_scalars(reads, mesh), element.points, comm=mesh.comm)
-    mesh.topology.create_entity_permutations()
+    compat.create_cell_permutations(mesh)
     whole = None
     if compat.orients_by_position(space) and len(spots.cells):
         whole = expression.eval(mesh, np.arange(spots.cells.max() + 1, dtype=np.int32))

@@ -43,8 +43,8 @@ class Region:
         mesh: The mesh.
         measure: The measure, tied to the mesh.
         dim: The dimension of the entities.
-        entities: Those that this rank owns.
-        count: Their number on all ranks.
+        entities: The local indices of the entities that this rank owns.
+        count: The number of entities on all ranks together.
         weight: A scalar UFL expression that multiplies the measure, or `None`.
     """
 

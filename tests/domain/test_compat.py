@@ -1,14 +1,18 @@
-"""The interfaces of DOLFINx versions that may not be installed, as mocks."""
+"""Differences between DOLFINx versions. Those that may not be installed are mocks."""
 
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import basix.ufl
+import cases
 import numpy as np
 import pytest
+import ufl
 from dolfinx import mesh as dmesh
 
 from dolfinx_sparsectl.runtime import compat
 from dolfinx_sparsectl.runtime.errors import InputError
+from dolfinx_sparsectl.spaces.assembly import assemble_scalar
 
 
 def create_fan(comm, triangles):
@@ -51,3 +55,20 @@ def test_same_index_map(comm, wrap):
     one, twin = (dmesh.create_unit_square(comm, 2, 2).topology for _ in range(2))
     assert compat.same_index_map(wrap(one.index_map(0)), wrap(one.index_map(0)))
     assert not compat.same_index_map(wrap(one.index_map(0)), wrap(twin.index_map(0)))
+
+
+def test_ds_leaves_out_the_interior_facets_of_its_tag(comm):
+    mesh = dmesh.create_unit_square(comm, 4, 4)
+    facets = dmesh.locate_entities(mesh, 1, lambda x: np.isclose(x[0], 0) | np.isclose(x[0], 0.5))
+    ds = ufl.Measure("ds", mesh, subdomain_data=dmesh.meshtags(mesh, 1, np.sort(facets), 1))
+    assert assemble_scalar(cases.constant(mesh, 1.0) * ds(1)) == pytest.approx(1)
+
+
+def test_cell_permutations_have_a_method_of_their_own_in_0_12():
+    calls = []
+    topology = SimpleNamespace(
+        create_entity_permutations=lambda dim: calls.append(dim),
+        create_cell_permutations=lambda: calls.append("cells"),
+    )
+    compat.create_cell_permutations(SimpleNamespace(topology=topology))
+    assert calls == ["cells"]
