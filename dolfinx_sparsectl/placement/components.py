@@ -10,6 +10,7 @@ from scipy.sparse.csgraph import connected_components
 from ..results.devices import Device, Devices
 from ..runtime.parallel import Array, Indices, Mask, offset, sum_arrays
 from ..spaces.nodes import Nodes, bounding_box, is_linear, vertex_nodes
+from ..spaces.points import node_positions
 from ..spaces.region import Region, adjacent
 
 
@@ -17,8 +18,9 @@ class DeviceFinder:
     """Joins nodes that share a cell or facet of the region, and cells that share a vertex."""
 
     def __init__(self, nodes: Nodes, region: Region, weights: Array) -> None:
-        self._nodes, self._weights, self._comm = nodes, weights, nodes.comm
+        self._weights, self._comm = weights, nodes.comm
         mesh, space = nodes.mesh, nodes.space
+        self._points = node_positions(nodes, region)[1]
         self._linear = is_linear(space)
         if self._linear:
             index_map = space.dofmap.index_map
@@ -91,7 +93,7 @@ class DeviceFinder:
         """The devices of a support."""
         labels, count = self.labels(support)
         weights, rms = self._weights[support], rms[support]
-        points = self._nodes.points[support, : len(self._low)]
+        points = self._points[support, : len(self._low)]
         columns = weights * np.vstack([np.ones(len(rms)), rms**2, points.T])
         sums = sum_arrays(self._comm, [np.bincount(labels, c, minlength=count) for c in columns])
         peaks = np.zeros(count)

@@ -24,9 +24,10 @@ from ..solvers.selection.constraints import ConflictTable, Constraints
 from ..spaces.entities import Entities
 from ..spaces.nodes import bounding_box, point_keys
 from ..spaces.patches import Neighbourhood, Patches
-from ..spaces.points import Spots, locate, midpoints
+from ..spaces.points import Spots, midpoints
 from ..spaces.readings import check_reads, reading_matrix
 from ..spaces.region import Region
+from ..spaces.snapping import show_point, snap
 
 # More spots than this add nothing that a sensor could tell apart, and each takes a row in scans.
 _MOST_SENSOR_SPOTS = 20_000
@@ -90,19 +91,8 @@ class _Listed:
         with collective(comm):
             points, self._fixed = listed_points(item, mesh.geometry.dim)
         points = points[: self._fixed] if self._fixed == item.count else points
-        self._places, self.spots = locate(mesh, place, points)
-        found = sum_arrays(comm, np.bincount(self._places, minlength=len(points)))
-        if not found.all():
-            lost = points[np.argmin(found)]
-            raise InputError(
-                f"The point {self.show(lost)} of {type(item).__name__} is outside {where}."
-            )
+        self._places, self.spots = snap(mesh, place, points, type(item).__name__, where)
         self._total, self.is_all = len(points), item.at is not None or self._fixed == item.count
-
-    def show(self, point: Array) -> str:
-        """A point, for a message."""
-        dim = 3 if point[self._mesh.geometry.dim :].any() else self._mesh.geometry.dim
-        return f"({', '.join(f'{x:.6g}' for x in point[:dim])})"
 
     def sites(
         self, others: Array, keys: Keys, size: int, conflicts: Callable[..., sp.csr_array]
@@ -142,9 +132,10 @@ def device_sites(setup: Setup, actuators: Actuators) -> DeviceSites:
     counts = np.diff(patches.members.indptr)
     with collective(comm):
         if not counts.all():
+            centre = show_point(nodes.mesh, centres[np.argmin(counts)])
             raise InputError(
                 f"radius={radius:.4g} holds no node of the control round the centre "
-                f"{listed.show(centres[np.argmin(counts)])}. Raise it, or refine the mesh."
+                f"{centre}. Raise it, or refine the mesh."
             )
     if not listed.is_all and largest(comm, counts) == 1:
         message = (

@@ -11,12 +11,13 @@ from scipy.spatial.distance import cdist
 from ..runtime.parallel import Array, Indices, largest, offset
 from .entities import Entities
 from .nodes import Nodes, bounding_box, grid_keys, is_linear, node_points, vertex_nodes
-from .points import least_of_each
+from .points import least_of_each, node_positions
 from .region import Region, add_across_ranks, adjacent
 
-# Thinned centres put each node into about this many patches.
+# Thinned centres put each node into about this many patches. On a surface they are then a quarter
+# of the radius apart.
 _OVERLAP = 48
-# Up to this many members in all patches together, every node is a centre.
+# Up to this many members in all patches together, which take some 25 MB, every node is a centre.
 _MOST_MEMBERS = 2e6
 # A node at exactly the radius is within it, even if the centre, the radius or the mesh was once
 # stored in single precision. Far from the origin that round-off is coarse, so it gets a cap.
@@ -30,8 +31,8 @@ class Patches:
     Attributes:
         members: For each patch, which of the nearby nodes it holds.
         numbers: The global numbers of the nearby nodes, ascending.
-        weights: Theirs.
-        most_weight: No centre within the `margin` of one of ours has a heavier patch.
+        weights: The weight `∫_control φ` of each nearby node.
+        most_weight: A bound on the weight of any patch whose centre is within `margin` of one here.
     """
 
     members: sp.csr_array
@@ -45,7 +46,7 @@ class Neighbourhood:
 
     Attributes:
         place: The entities in which a centre may lie.
-        seeds: The global numbers of the nodes of each.
+        seeds: The global numbers of the nodes of each of those entities.
         numbers: The global numbers of this rank's nodes.
         points: The positions of this rank's nodes, of shape (nodes, 3).
     """
@@ -55,23 +56,25 @@ class Neighbourhood:
         self._nodes, self._dim = nodes, region.dim
         comm, mesh, space = nodes.comm, nodes.mesh, nodes.space
         self.numbers = offset(comm, len(weights)) + np.arange(len(weights))
-        self.points = nodes.points
+        self.points = node_positions(nodes, region)[0]
+        self.place = Entities.of(region)
         if is_linear(space):
-            self.place, local = Entities.of(region), vertex_nodes(space)[region.vertices()]
+            local = vertex_nodes(space)[region.vertices()]
             links = offset(comm, len(local)) + np.arange(len(local))[:, None]
         else:
-            cells, top = np.argsort(space.dofmap.list[:, 0])[nodes.indices], mesh.topology.dim
-            self.place, local = Entities(top, cells, np.zeros_like(cells)), nodes.indices[:, None]
+            local = space.dofmap.list[self.place.cells]
             vertices = mesh.topology.index_map(0)
             names = np.append(np.arange(*vertices.local_range), vertices.ghosts)
-            links = names[adjacent(mesh, top, 0, cells)]
+            links = names[adjacent(mesh, mesh.topology.dim, 0, self.place.cells)]
         numbers, weights = (
             add_across_ranks(space.dofmap.index_map, nodes.indices, values)
             for values in (self.numbers.astype(np.float64), weights)
         )
         self.seeds = numbers[local].astype(np.int64)
         self._local, self._links = np.broadcast_arrays(local, links)
-        self._values = (numbers.astype(np.int64), node_points(space), weights)
+        points = node_points(space)
+        points[nodes.indices] = self.points
+        self._values = (numbers.astype(np.int64), points, weights)
 
     def centres(self, radius: float) -> tuple[Indices, float]:
         """Which of our nodes serve as centres, and how far any other node is from one."""
@@ -79,7 +82,7 @@ class Neighbourhood:
         ball = math.pi ** (dim / 2) / math.gamma(dim / 2 + 1)
         low, high = bounding_box(nodes.mesh)
         width = max(radius * (ball / _OVERLAP) ** (1 / max(dim, 1)), 1e-9 * np.max(high - low))
-        boxes = (nodes.points - low) / width + 1 / np.pi
+        boxes = (self.points - low) / width + 1 / np.pi
         distances = np.linalg.norm(boxes - np.rint(boxes), axis=1)
         keys = nodes.keys()[:: nodes.block_size]
         chosen = least_of_each(nodes.comm, grid_keys(boxes), distances, keys)
