@@ -1,9 +1,11 @@
 """The inverse of a sparse matrix: one factorisation, reused for blocks and their transposes."""
 
-from collections.abc import Callable
+from copy import copy
 from functools import partial
 from typing import Any
 from weakref import WeakSet
+
+from mpi4py import MPI
 
 import numpy as np
 from petsc4py import PETSc
@@ -11,7 +13,9 @@ from petsc4py import PETSc
 from ..runtime.communicators import require_communicators
 from ..runtime.errors import SingularOperatorError, SolverError
 from ..runtime.parallel import Array, Indices, collective, largest, sum_arrays, total
+from .budget import check_factors_fit, claim_copies, factor_bytes, is_direct
 from .equilibration import by_field, equilibrate
+from .groups import Groups, split
 from .iterative import (
     RESIDUAL,
     RecentSolutions,
@@ -21,8 +25,8 @@ from .iterative import (
     wanted_residual,
 )
 from .ksp import KrylovSolver
+from .move import Move
 from .petsc_state import Options
-from .replication import bytes_of_copies, on_whole_columns, replicate, replication_pays
 from .scalars import Scalars, for_petsc, from_petsc
 from .sparse import SparseMatrix
 from .superlu import SuperLU
@@ -57,7 +61,10 @@ class Inverse:
         options: The KSP's options. `replicate_factor` forces or forbids whole factors on a rank.
         dimension: The mesh's dimension, which decides the ordering and predicts the fill.
         fields: The field of each row, counted from zero, for `fieldsplit` and for the units.
-        points: If the unknowns are displacements of nodes, gives their coordinates for multigrid.
+        points: If the unknowns are displacements of nodes, their coordinates, for multigrid.
+
+    Attributes:
+        groups: The groups of ranks that each hold a factor, and share out a block's columns.
 
     Raises:
         SingularOperatorError: With the evidence, for the caller to put into a sentence.
@@ -69,35 +76,71 @@ class Inverse:
         options: Options,
         dimension: int,
         fields: Indices | None = None,
-        points: Callable[[], Array] | None = None,
+        points: Array | None = None,
     ) -> None:
-        self.matrix, self.comm, self._prefix = matrix, matrix.comm, options.prefix
+        self.matrix, self._options, self._dimension = matrix, options, dimension
         self._fields = np.zeros(matrix.mat.local_size[0], dtype=int) if fields is None else fields
+        self.direct = is_direct(options)
         with options.active() as database:
             self._kind = database.getString("pc_type", "lu")
-            self.direct = self._kind in ("lu", "cholesky")
             # A tolerance of the user's holds for every solve.
             self._thrifty = not self.direct and not database.hasName("ksp_rtol")
-        probe = np.random.default_rng(self.comm.rank).uniform(0.5, 1.5, (len(self._fields), 1))
-        self._balance(probe)
-        needed = bytes_of_copies(matrix, dimension, self.symmetric) if self.direct else 0.0
-        with options.active() as database:
-            pays = self.direct and replication_pays(self.comm, needed)
-            self.replicated = self.comm.size > 1 and database.getBool("replicate_factor", pays)
-        defaults = self._defaults(dimension)
+        self._balance(self._probe())
+        self._factorise(points)
+
+    @property
+    def comm(self) -> MPI.Comm:
+        """The ranks that share the rows of a block."""
+        return self.matrix.comm
+
+    @property
+    def row_counts(self) -> list[int]:
+        """The rows of a block on each rank."""
+        return np.diff(self.matrix.mat.getOwnershipRanges()).tolist()
+
+    def moved(self, move: Move) -> "Inverse | None":
+        """The same inverse on a group of ranks. A whole factor on this rank serves both.
+
+        Otherwise the group factorises when it first solves, so that all groups do so at once.
+        """
+        names = ("matrix", "_fields", "_scales", "_row_norms")
+        other = copy(self)
+        vars(other).update({name: move(getattr(self, name)) for name in names})
+        if not move.is_member:
+            return None
+        comm, pending = other.comm, self.groups.count < self.comm.size
+        other.groups = split(comm, 1 if pending else comm.size)
+        vars(other).update(_pending=pending, _recent=RecentSolutions(comm))
+        return other
+
+    def _probe(self) -> Array:
+        return np.random.default_rng(self.comm.rank).uniform(0.5, 1.5, (len(self._fields), 1))
+
+    def _factorise(self, points: Array | None = None) -> None:
+        matrix, options = self.matrix, self._options
+        needed = factor_bytes(matrix, options, self._dimension, self.symmetric)
+        check_factors_fit(matrix, options, self.symmetric, needed)
+        require_communicators(self.comm, "another factorisation")
+        self.groups: Groups = split(self.comm, claim_copies(matrix, options, needed))
+        defaults = self._defaults(self._dimension)
         if self._kind == "gamg" and self.symmetric and not matrix.is_complex:
             defaults |= multigrid_defaults(matrix, self._row_norms, options)
-        if self._kind == "gamg" and points is not None:
-            add_rigid_motions(
-                [matrix.mat, *([] if self.symmetric else [matrix.transposed])], points()
-            )
-        self._recent = RecentSolutions(self.comm)
-        require_communicators(self.comm, "another factorisation")
-        self._set_up(replicate(matrix, needed) if self.replicated else matrix, options, defaults)
-        self._refine = not self.direct
+        to_groups = Move(self.groups, range(self.groups.count))
+        held, fields, points = to_groups(
+            (matrix, self._fields if self._kind == "fieldsplit" else None, points)
+        )
+        if points is not None:
+            add_rigid_motions([held.mat, *([] if self.symmetric else [held.transposed])], points)
+        crowded = largest(self.comm, len(_factors)) >= _MOST_MUMPS_FACTORS
+        self._solver = self.groups.run(lambda: self._set_up(held, fields, defaults, crowded))
+        self._recent, self._refine, self._pending = (
+            RecentSolutions(self.comm),
+            not self.direct,
+            False,
+        )
         # Inner solvers read some of their options only when they first solve.
         with options.active(defaults):
-            self._check(probe)
+            self._check(self._probe())
 
     def _balance(self, probe: Array) -> None:
         """Judge the symmetry, and scale the matrix if its rows are in very different units."""
@@ -140,20 +183,17 @@ class Inverse:
             "mat_mumps_icntl_7": 7 if dimension == 3 else 2,
         }
 
-    def _set_up(self, held: SparseMatrix, options: Options, defaults: dict[str, Any]) -> None:
-        fields = self._fields if self._kind == "fieldsplit" else None
-        if fields is not None and self.replicated:
-            fields = np.concatenate(self.comm.allgather(fields))
-        with options.active() as database:
+    def _set_up(
+        self, held: SparseMatrix, fields: Indices | None, defaults: dict[str, Any], crowded: bool
+    ) -> KrylovSolver | SuperLU:
+        with self._options.active() as database:
             chosen = database.hasName("pc_factor_mat_solver_type")
-        crowded = largest(self.comm, len(_factors)) >= _MOST_MUMPS_FACTORS
-        self._solver: KrylovSolver | SuperLU
-        with collective(self.comm):
+        with collective(held.comm):
             if self.direct and crowded and held.comm.size == 1 and not chosen:
-                self._solver = SuperLU(held)
-            else:
-                self._solver = KrylovSolver(held, self.symmetric, options, defaults, fields)
-                _factors.update([self._solver] * self.direct)
+                return SuperLU(held)
+            solver = KrylovSolver(held, self.symmetric, self._options, defaults, fields)
+        _factors.update([solver] * self.direct)
+        return solver
 
     def _check(self, probe: Array) -> None:
         """Estimate the condition number by inverse iteration, and test the factor on the way."""
@@ -192,7 +232,9 @@ class Inverse:
         return self._scales[0] * self._solve(self._scales[1] * block, not self.symmetric)
 
     def _solve(self, block: Scalars, transpose: bool) -> Scalars:
-        width = block_width(self.matrix.mat.size[0]) * (self.comm.size if self.replicated else 1)
+        if self._pending:
+            self._factorise()
+        width = block_width(self.matrix.mat.size[0]) * self.groups.count
         if block.shape[1] <= width:
             return self._solve_refined(block, transpose)
         solution = np.empty(block.shape, complex if self._is_complex(block) else float, "F")
@@ -220,7 +262,7 @@ class Inverse:
                 return solution
             solution = solution + self._reduce(residual, goals, transpose)
         raise SolverError(
-            f"The linear solver '{self._prefix}' did not converge to the relative "
+            f"The linear solver '{self._options.prefix}' did not converge to the relative "
             f"residual of {RESIDUAL:g} that the certificate needs. Check its PETSc options."
         )
 
@@ -240,8 +282,7 @@ class Inverse:
 
     def _solve_once(self, block: Scalars, transpose: bool, rtol: float = 0.0) -> Scalars:
         solve = partial(self._solver.solve, transpose=transpose, rtol=rtol)
-        loads = for_petsc(block)
-        solution = on_whole_columns(self.matrix, solve, loads) if self.replicated else solve(loads)
+        solution = self.groups.share_columns(solve, for_petsc(block), self.row_counts)
         return from_petsc(solution, self._is_complex(block))
 
     def _is_complex(self, block: Scalars) -> bool:

@@ -108,6 +108,33 @@ def _set_up(
     raise _factorisation_error(failure, code)
 
 
+def analyse(matrix: SparseMatrix, symmetric: bool, options: Options) -> tuple[float, float]:
+    """The bytes of a MUMPS factor and of the peak of its making, over all ranks, by analysis alone.
+
+    PETSc has no call for the analysis. But a limit of 1 MB stops MUMPS straight after it.
+    """
+    matrix.mat.setOption(PETSc.Mat.Option.SYMMETRIC, symmetric)
+    pc = PETSc.PC().create(matrix.comm)
+    pc.setOptionsPrefix(options.prefix)
+    pc.setOperators(matrix.mat)
+    defaults = {"pc_type": "cholesky" if symmetric else "lu", "pc_factor_mat_solver_type": "mumps"}
+    try:
+        with (
+            options.active(defaults, {"mat_mumps_icntl_23": 1}),
+            petsc_errors(f"PETSc could not set up the solver '{options.prefix}'"),
+        ):
+            pc.setFromOptions()
+            pc.setUp()
+        factor = pc.getFactorMatrix()
+        entries, megabytes = factor.getMumpsInfog(3), factor.getMumpsInfog(17)
+        # MUMPS adds this percentage as a reserve, which it seldom touches.
+        peak = 1e6 * megabytes / (1 + factor.getMumpsIcntl(14) / 100)
+    finally:
+        pc.destroy()
+    # A negative count is in millions.
+    return np.dtype(PETSc.ScalarType).itemsize * max(entries, -1e6 * entries), peak
+
+
 def _split(ksp: PETSc.KSP, fields: Indices) -> None:
     """Name the splits 0, 1, …. With a single field, PETSc splits by component."""
     count = int(largest(ksp.comm.tompi4py(), fields)) + 1

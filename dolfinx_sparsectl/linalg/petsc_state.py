@@ -30,11 +30,6 @@ def lasting_comm(comm: MPI.Comm) -> MPI.Comm:
     return _lasting[-1]
 
 
-def collect_garbage(comm: MPI.Comm) -> None:
-    """Destroy the PETSc objects that every rank has dropped."""
-    PETSc.garbage_cleanup(lasting_comm(comm))
-
-
 def command_line(prefix: str) -> dict[str, str | None]:
     """The script's arguments under a prefix, which PETSc sees only after `petsc4py.init`."""
     return {

@@ -1,12 +1,14 @@
 """Negative real powers of a sparse positive definite matrix, without dense algebra."""
 
 import math
+from copy import copy
 
 import numpy as np
 import scipy.sparse as sp
 
 from ..runtime.parallel import Array, largest, total
 from .inverse import Inverse
+from .move import Move
 from .petsc_state import Options
 from .sparse import SparseMatrix
 
@@ -37,7 +39,7 @@ class InversePower:
         comm, rows = matrix.comm, matrix.rows()
         self._inverse = Inverse(matrix, options, dimension)
         self._solves, fraction = int(exponent), exponent % 1
-        self._stack = None
+        self._stack: Inverse | None = None
         if fraction:
             highest = largest(comm, abs(rows).sum(axis=1))
             shifts, self._weights = partial_fractions(fraction, self._lowest() / 2, highest)
@@ -46,7 +48,12 @@ class InversePower:
             stack = SparseMatrix(comm, copies, copies.shape[0])
             stack = stack.plus_diagonal(np.tile(shifts, rows.shape[0]))
             self._stack = Inverse(stack, options, dimension)
-            self._width = max(1, _STACK_ENTRIES // comm.allreduce(copies.shape[0], op=max))
+
+    def moved(self, move: Move) -> "InversePower":
+        """The same power on a group of ranks."""
+        other = copy(self)
+        other._inverse, other._stack = move((self._inverse, self._stack))  # noqa: SLF001
+        return other
 
     def _lowest(self) -> float:
         """Estimate the smallest eigenvalue, whose eigenvector is positive, by inverse iteration."""
@@ -64,9 +71,10 @@ class InversePower:
         if self._stack is None:
             return block
         result = np.empty(block.shape, order="F")
-        for start in range(0, block.shape[1], self._width):
-            part = block[:, start : start + self._width]
+        width = max(1, _STACK_ENTRIES // int(max(self._stack.row_counts)))
+        for start in range(0, block.shape[1], width):
+            part = block[:, start : start + width]
             terms = self._stack.apply(np.repeat(part, len(self._weights), axis=0))
             terms = terms.reshape(len(part), len(self._weights), part.shape[1])
-            result[:, start : start + self._width] = self._weights @ terms
+            result[:, start : start + width] = self._weights @ terms
         return result

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from petsc4py import PETSc
 
 from ..runtime.parallel import Array, largest
+from .move import Move
 from .petsc_state import lasting_comm
 from .scalars import COMPLEX_BUILD, Scalars, for_petsc, from_petsc, looks_real
 
@@ -76,6 +77,14 @@ class SparseMatrix:
         rows = local_rows(self.mat)
         rows.data = from_petsc(rows.data, self.is_complex)
         return rows
+
+    def moved(self, move: Move) -> "SparseMatrix | None":
+        """The same matrix on a group of ranks, for the members of that group."""
+        rows, owned = move(self.rows()), np.diff(self.mat.getOwnershipRangesColumn())
+        if not move.is_member:
+            return None
+        columns = int(owned[move.groups.sources].sum())
+        return SparseMatrix(move.groups.own, rows, columns, self.mat.block_size)
 
     def magnitudes(self) -> "SparseMatrix":
         """The matrix of the absolute values."""
@@ -147,6 +156,10 @@ class ThinMatrix:
     def __init__(self, comm: MPI.Comm, columns: sp.sparray | Scalars) -> None:
         self._comm, self._columns = comm, columns
 
+    def moved(self, move: Move) -> "ThinMatrix":
+        """The same matrix on a group of ranks."""
+        return ThinMatrix(*move((self._comm, self._columns)))
+
     def apply(self, block: Scalars) -> Scalars:
         """Multiply by the matrix."""
         return np.asfortranarray(self._columns @ self._comm.bcast(block))
@@ -163,6 +176,10 @@ class Product:
 
     def __init__(self, left: LinearMap, right: LinearMap) -> None:
         self._left, self._right = left, right
+
+    def moved(self, move: Move) -> "Product":
+        """The same product on a group of ranks."""
+        return Product(*move((self._left, self._right)))
 
     def apply(self, block: Scalars) -> Scalars:
         """Multiply by the product."""

@@ -4,14 +4,14 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..linalg.groups import collect_garbage
 from ..linalg.noise import scramble
-from ..linalg.petsc_state import collect_garbage
 from ..problem.control_problem import ControlProblem, statement_of
 from ..problem.scenarios import Scenarios
 from ..problem.statement import Statement
 from ..reduction.model import Reduction
 from ..reduction.spectrum import Eigensolver
-from ..response.discretise import discretise
+from ..response.discretise import discretise_each
 from ..response.matrices import assemble
 from ..results.setup import Setup
 from ..runtime import checks
@@ -164,7 +164,9 @@ def _set_up(
         weights = _shared_weights(stated)
         assembled = [assemble(problem, np.sqrt(weights)) for problem in stated]
     is_complex = any(parts.is_complex for parts in assembled)
-    discrete = tuple(discretise(problem, assembled.pop(0), is_complex) for problem in stated)
+    discrete = discretise_each(stated, assembled, is_complex)
+    del assembled  # The groups have their own copies of the operators.
+    collect_garbage(comm)
     cost = ControlCost(comm, weights, nodes.block_size * (1 + is_complex), alpha)
     keys = nodes.keys()
     keys = np.column_stack([keys, scramble(keys)]).ravel() if is_complex else keys

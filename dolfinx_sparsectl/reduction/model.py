@@ -1,6 +1,6 @@
 """The modes and the spectrum of all scenarios: everything that does not depend on β."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from dataclasses import replace
 from functools import cached_property
@@ -9,16 +9,19 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ..linalg.groups import ranks_on_node
 from ..linalg.iterative import loose_solves
+from ..linalg.move import Move, distribute
 from ..linalg.noise import Keys
-from ..linalg.replication import ranks_on_node
+from ..linalg.remote import homes_of
 from ..response.maps import Response
 from ..runtime.errors import SolverError
 from ..runtime.memory import check_fits
 from ..runtime.parallel import Array, collective, largest
-from ..runtime.progress import stage, warn
+from ..runtime.progress import announced, stage, warn
 from ..solvers.core.costs import ControlCost, SparseProblem
 from .eigenpairs import Operator
+from .grouped import on_all_ranks
 from .modes import find_modes
 from .scenario import ReducedScenario
 from .spectrum import (
@@ -44,6 +47,9 @@ Spectrum = tuple[Array, Array]
 
 class Reduction:
     """Low-rank models of the tracking costs, with the means to correct them.
+
+    Each scenario is reduced by the group of ranks that holds its factor, while the other groups
+    reduce theirs. All attributes are distributed over all ranks.
 
     Args:
         cost: The cost of the control.
@@ -72,13 +78,26 @@ class Reduction:
         self.cost, self._keys = cost, keys
         self.size: int = cost.comm.allreduce(len(keys))
         rank = rank if rank is None else min(rank, self.size)
-        _check_memory(cost.comm, rank or 0, _COPIES_PER_RANK + len(probabilities), len(keys))
-        self.scenarios = [
-            _reduce_scenario(response, probability, cost.alpha, modes)
-            for response, probability in zip(responses, probabilities, strict=True)
-        ]
+        responses, comm = list(responses), cost.comm
+        self._groups, self._homes = groups, homes = homes_of(comm, [r.operator for r in responses])
+        copies = _COPIES_PER_RANK * groups.count + len(responses)
+        _check_memory(comm, rank or 0, copies, len(keys))
+        self._group_keys = Move(groups, range(groups.count))(keys)
+        self._responses = distribute(groups, responses, homes)
         self._rough = rank is None and solver is None
-        self.spectra = self._find_spectra(rank, solver)
+        held: dict[int, ReducedScenario] = {}
+
+        def reduce(index: int) -> Spectrum:
+            response, probability = self._responses[index], probabilities[index]
+            held[index] = _reduce_scenario(response, probability, cost.alpha, modes)
+            if self._rough:
+                return self._rough_spectrum(held[index])
+            return self._spectrum(response, rank, solver or Lanczos())
+
+        self.spectra = self._in_groups("reducing", reduce)
+        self.scenarios = on_all_ranks(groups, homes, held, responses, len(keys))
+        if modes is None:
+            _warn_of_many_modes(self.scenarios)
 
         self.eigenvalues: Array = -np.sort(-np.concatenate([v for v, _ in self.spectra]))
         self._check_conditioning()
@@ -96,22 +115,36 @@ class Reduction:
                 "too small."
             )
 
-    def _find_spectra(self, rank: int | None, solver: Eigensolver | None) -> list[Spectrum]:
-        with stage("spectrum"):
-            return [self._find_spectrum(scenario, rank, solver) for scenario in self.scenarios]
+    def _in_groups(self, label: str, task: Callable[[int], Spectrum]) -> list[Spectrum]:
+        """Let each scenario's group find its spectrum, and distribute that over all ranks."""
+        groups = self._groups
+        steps = announced(groups.own, label, self._responses, groups.count)
+        found = groups.run(lambda: {index: task(index) for index in steps})
+        values = groups.share({index: own for index, (own, _) in found.items()})
+        factors = {index: factor for index, (_, factor) in found.items()}
+        spread = groups.scatter(factors, self._homes, [len(self._keys)] * len(values))
+        return list(zip(values, spread, strict=True))
 
-    def _find_spectrum(
-        self, scenario: ReducedScenario, rank: int | None, solver: Eigensolver | None
-    ) -> Spectrum:
-        response, alpha, most = scenario.response, self.cost.alpha, min(_MOST_RANK, self.size)
-        operator = Operator(self.cost.comm, response.hessian, self._keys, response.options)
-        if rank is not None:
-            return truncated_spectrum(operator, rank, solver or Lanczos())
-        if solver is not None:
-            return spectrum_down_to(operator, alpha / 100, most, solver)
+    def _find_spectra(self, rank: int | None, solver: Eigensolver) -> list[Spectrum]:
+        return self._in_groups(
+            "spectra", lambda i: self._spectrum(self._responses[i], rank, solver)
+        )
+
+    def _operator(self, response: Response) -> Operator:
+        return Operator(response.comm, response.hessian, self._group_keys, response.options)
+
+    def _spectrum(self, response: Response, rank: int | None, solver: Eigensolver) -> Spectrum:
+        operator, most = self._operator(response), min(_MOST_RANK, self.size)
+        with stage("spectrum"):
+            if rank is None:
+                return spectrum_down_to(operator, self.cost.alpha / 100, most, solver)
+            return truncated_spectrum(operator, rank, solver)
+
+    def _rough_spectrum(self, scenario: ReducedScenario) -> Spectrum:
+        operator, most = self._operator(scenario.response), min(_MOST_RANK, self.size)
         sharp = operator.option("eps_type", "") or operator.option("eps_tol", "")
-        with nullcontext() if sharp else loose_solves(_ROUGH_RESIDUAL):
-            return rough_spectrum(operator, alpha, most, scenario.known_factor())
+        with stage("spectrum"), nullcontext() if sharp else loose_solves(_ROUGH_RESIDUAL):
+            return rough_spectrum(operator, self.cost.alpha, most, scenario.known_factor())
 
     @cached_property
     def _accurate_spectra(self) -> list[Spectrum]:
@@ -128,7 +161,9 @@ class Reduction:
     def truncation_bound(self, extra: int) -> float:
         """The paper's bound, with sums that end `extra` eigenvalues past the rank."""
         wanted = min(self.size, self.rank + extra)
-        _check_memory(self.cost.comm, wanted, _COPIES_PER_RANK, len(self._keys))
+        _check_memory(
+            self.cost.comm, wanted, _COPIES_PER_RANK * self._groups.count, len(self._keys)
+        )
         longer = self._find_spectra(wanted, replace(SHARP, oversampling=10 + wanted // 8))
         tail = whole = 0.0
         for (values, _), (kept, _) in zip(longer, self.spectra, strict=True):
@@ -148,18 +183,24 @@ def _reduce_scenario(
     response: Response, probability: float, alpha: float, modes: int | None
 ) -> ReducedScenario:
     comm = response.comm
-    variables = comm.allreduce(sum(len(forcing.moments.keys) for forcing in response.forcings))
-    most = min(variables, _MOST_MODES if modes is None else modes)
+    most = min(_count_variables(response), _MOST_MODES if modes is None else modes)
     if modes is not None:
         _check_memory(comm, most, _COPIES_PER_MODE, response.rows)
     with stage("modes"):
         found = find_modes(response, most, alpha if modes is None else None)
-        scenario = ReducedScenario(response, found, probability)
-    if modes is None and len(found.variances) == _MOST_MODES < variables:
-        warn(
-            comm,
-            f"The search for modes stopped at {_MOST_MODES}, which leave out "
-            f"{scenario.omitted / scenario.variance:.1e} of the state's variance. See "
-            "mode_error in the result, and pass modes= to reduce for more.",
-        )
-    return scenario
+        return ReducedScenario(response, found, probability)
+
+
+def _count_variables(response: Response) -> int:
+    return response.comm.allreduce(sum(len(forcing.moments.keys) for forcing in response.forcings))
+
+
+def _warn_of_many_modes(scenarios: Iterable[ReducedScenario]) -> None:
+    for scenario in scenarios:
+        if scenario.loads.shape[1] - 1 == _MOST_MODES < _count_variables(scenario.response):
+            warn(
+                scenario.response.comm,
+                f"The search for modes stopped at {_MOST_MODES}, which leave out "
+                f"{scenario.omitted / scenario.variance:.1e} of the state's variance. See "
+                "mode_error in the result, and pass modes= to reduce for more.",
+            )

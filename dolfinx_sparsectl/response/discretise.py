@@ -1,11 +1,14 @@
 """From an assembled problem to its maps."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 from dolfinx import fem
 
+from ..linalg.remote import apply_each, wrapped
 from ..linalg.scalars import Scalars, from_pairs, to_pairs
 from ..linalg.sparse import LinearMap
 from ..problem.statement import Statement
@@ -14,11 +17,13 @@ from ..runtime.progress import stage
 from ..spaces.region import Region
 from ..spaces.state import StateSpace
 from ..uncertainty.source import Coordinates
+from .factors import System, factorise_each
 from .maps import Observation, Response
 from .matrices import Assembled
-from .operator import Bordered, factorise
+from .operator import Border, Projected, find_border, with_conditions
 from .real import RealForm
 from .tracking import project, remainder
+from .transient import Transient, assemble_transient
 
 
 @dataclass(frozen=True)
@@ -34,6 +39,7 @@ class Discrete:
         target: The value that `track` should have, as the user gave it.
         observe: The region on which `track` is compared with `target`.
         is_complex: Whether the rows of controls and states are real and imaginary parts in turn.
+        transient: The matrices in time, or `None` without `rate` and `inertia`.
     """
 
     response: Response
@@ -44,6 +50,7 @@ class Discrete:
     target: Any
     observe: Region
     is_complex: bool
+    transient: Transient | None = None
 
     def state(self, change: Array) -> fem.Function | tuple[fem.Function, ...]:
         """The state that differs from the mean one by a column; a tuple if it has blocks."""
@@ -54,17 +61,42 @@ class Discrete:
 
 def discretise(problem: Statement, parts: Assembled, is_complex: bool) -> Discrete:
     """Factorise, and put the maps into real form if this or another scenario `is_complex`."""
-    space, comm, state = problem.space, problem.space.comm, parts.boundary_values
-    operator: LinearMap
+    return discretise_each([problem], [parts], is_complex)[0]
+
+
+def discretise_each(
+    problems: Sequence[Statement], assembled: Sequence[Assembled], is_complex: bool
+) -> tuple[Discrete, ...]:
+    """`discretise` for several scenarios, whose factors are shared out among groups of ranks."""
     with stage("factorise"):
-        if parts.nullspace.shape[1]:
-            border = (parts.fixed, parts.nullspace, parts.multipliers)
-            operator = Bordered(parts.operator, *border, space, problem.options)
-            state = operator.project(state)
-        else:
-            operator = factorise(parts.operator, space, problem.options)
-        if largest(comm, abs(parts.loads)):
-            state = state + operator.apply(parts.loads)
+        systems, borders = zip(*map(_pinned_system, problems, assembled), strict=True)
+        operators, states = factorise_each(systems), [part.boundary_values for part in assembled]
+        for index, border in enumerate(borders):
+            if border is not None:
+                operators[index] = wrapped(operators[index], partial(Projected, border))
+                states[index] = border.project(states[index])
+        comm = problems[0].space.comm
+        loaded = [i for i, part in enumerate(assembled) if largest(comm, abs(part.loads))]
+        changes = apply_each([operators[i] for i in loaded], [assembled[i].loads for i in loaded])
+        for index, change in zip(loaded, changes, strict=True):
+            states[index] = states[index] + change
+    with stage("assemble"):
+        finish = partial(_with_maps, is_complex=is_complex)
+        return tuple(map(finish, problems, assembled, operators, states))
+
+
+def _pinned_system(problem: Statement, parts: Assembled) -> tuple[System, Border | None]:
+    matrix, space, border = parts.operator, problem.space, None
+    if parts.nullspace.shape[1]:
+        border = find_border(matrix, parts.fixed, parts.nullspace, parts.multipliers, space)
+        matrix = with_conditions(matrix, np.flatnonzero(border.pins), space)[0]
+    return System.on(matrix, space, problem.options), border
+
+
+def _with_maps(
+    problem: Statement, parts: Assembled, operator: LinearMap, state: Scalars, is_complex: bool
+) -> Discrete:
+    space, comm = problem.space, problem.space.comm
 
     def real(values: Scalars) -> Array:
         return to_pairs(values) if is_complex else np.asfortranarray(values.real)
@@ -72,17 +104,17 @@ def discretise(problem: Statement, parts: Assembled, is_complex: bool) -> Discre
     def form(linear: LinearMap, from_real: bool = False) -> LinearMap:
         return RealForm(linear, from_real) if is_complex else linear
 
-    with stage("assemble"):
-        metric = form(parts.goal.metric)
-        if parts.goal.degree is None:
-            target, unreachable = project(problem, parts.goal)
-            observation = Observation(metric, real(target - state), unreachable)
-        else:
-            loads, cost = remainder(problem, parts.goal, state)
-            observation = Observation(metric, real(0 * state), 0.0, real(loads), cost)
+    metric = form(parts.goal.metric)
+    if parts.goal.degree is None:
+        target, unreachable = project(problem, parts.goal)
+        observation = Observation(metric, real(target - state), unreachable)
+    else:
+        loads, cost = remainder(problem, parts.goal, state)
+        observation = Observation(metric, real(0 * state), 0.0, real(loads), cost)
     forcings = tuple(replace(f, load=form(f.load, from_real=True)) for f in parts.forcings)
-    maps = (form(operator), form(parts.actuation), observation, forcings)
+    maps = (wrapped(operator, form), form(parts.actuation), observation, forcings)
     coordinates = tuple(source.coordinates for source in problem.sources)
     response = Response(comm, problem.options, *maps)
     goal = (problem.track, problem.target, problem.observe)
-    return Discrete(response, space, coordinates, real(state), *goal, is_complex)
+    transient = assemble_transient(problem, parts)
+    return Discrete(response, space, coordinates, real(state), *goal, is_complex, transient)

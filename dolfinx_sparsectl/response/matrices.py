@@ -8,6 +8,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
+from ..linalg.move import Move
 from ..linalg.scalars import Scalars, looks_real, narrowed
 from ..linalg.sparse import LinearMap, Product, SparseMatrix
 from ..problem.statement import Statement
@@ -59,6 +60,11 @@ class _OffFixedRows:
 
     matrix: LinearMap
     fixed: Indices
+    rows: int
+
+    def moved(self, move: Move) -> "_OffFixedRows":
+        matrix, mask = move((self.matrix, np.isin(np.arange(self.rows), self.fixed)))
+        return _OffFixedRows(matrix, np.flatnonzero(mask), len(mask))
 
     def apply(self, block: Scalars) -> Scalars:
         loads = self.matrix.apply(block)
@@ -105,7 +111,7 @@ def assemble(problem: Statement, root_weights: Array) -> Assembled:
     operator, lifting = with_conditions(matrix, fixed, space, lifts)
     forcings = tuple(
         Forcing(
-            _OffFixedRows(e.matrix, fixed)
+            _OffFixedRows(e.matrix, fixed, space.rows)
             if lifting is None or e.fixed is None
             else Product(lifting, e.matrix),
             own,
@@ -127,7 +133,7 @@ def assemble(problem: Statement, root_weights: Array) -> Assembled:
         fixed,
         values,
         loads,
-        _OffFixedRows(actuation, fixed),
+        _OffFixedRows(actuation, fixed, space.rows),
         forcings,
         goal,
         nullspace,

@@ -1,5 +1,7 @@
 """The PDE's solution operator, with its Dirichlet conditions and its null space."""
 
+from dataclasses import dataclass
+
 from mpi4py import MPI
 
 import numpy as np
@@ -7,11 +9,11 @@ import numpy as np
 from ..linalg.inverse import Inverse
 from ..linalg.petsc_state import Options
 from ..linalg.scalars import Scalars
-from ..linalg.sparse import SparseMatrix
-from ..runtime.errors import InputError, SingularOperatorError
-from ..runtime.parallel import Array, Indices, largest
-from ..spaces.nodes import describe_element, node_points
+from ..linalg.sparse import LinearMap, SparseMatrix
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array, Indices, Mask, largest
 from ..spaces.state import StateSpace
+from .factors import System, invert
 
 
 def _largest_by_field(space: StateSpace, values: Array) -> Array:
@@ -44,38 +46,82 @@ def with_conditions(
 
 
 def factorise(matrix: SparseMatrix, space: StateSpace, options: Options) -> Inverse:
-    """Invert the operator, or say why that cannot be done."""
-    own, dim = space.blocks[0], space.mesh.geometry.dim
-
-    def points() -> Array:
-        return node_points(own)[: space.rows // dim, :dim]
-
-    moves = space.block_size == dim > 1 and describe_element(own) is not None
-    try:
-        return Inverse(
-            matrix, options, space.mesh.topology.dim, space.fields, points if moves else None
-        )
-    except SingularOperatorError as error:
-        raise SingularOperatorError(
-            f"The operator a is singular, or too close to it: {error}. A pure Neumann problem, "
-            "an enclosed flow or a free structure needs its whole nullspace=, and a resonance "
-            "needs damping."
-        ) from error
+    """Invert the operator, or say why that cannot be done. For several, see `factorise_each`."""
+    return invert(System.on(matrix, space, options))
 
 
-class Bordered:
-    """Solves `A y + M N λ = f` with `Nᴴ M y = 0`, where N spans the null spaces of A and Aᴴ.
+@dataclass(frozen=True)
+class Border:
+    """The null space N of A and of Aᴴ, for solving `A y + M N λ = f` with `Nᴴ M y = 0`.
 
     The multipliers follow from `Nᴴ f` alone. So the dense border never enters the matrix: one
     unknown for each member is pinned instead, and the solution is projected.
 
-    Args:
-        matrix: A, with its Dirichlet conditions. The constructor overwrites it.
-        fixed: This rank's rows with a Dirichlet condition.
-        members: N, a basis of the null space, of shape (rows, members).
-        products: M N, for the mass matrix M, of the same shape.
-        space: The state space.
-        options: The PETSc options of the solver.
+    Attributes:
+        members: N, orthonormal in the mass matrix M, of shape (rows, members).
+        products: M N, of the same shape.
+        fixed: Marks the rows with a Dirichlet condition.
+        pins: Marks the pinned rows.
+    """
+
+    comm: MPI.Comm
+    members: Scalars
+    products: Scalars
+    fixed: Mask
+    pins: Mask
+
+    def project(self, states: Scalars) -> Scalars:
+        """Take the null space out of states."""
+        return states - self.members @ _inner(self.comm, self.products, states)
+
+
+def find_border(
+    matrix: SparseMatrix, fixed: Indices, members: Scalars, products: Scalars, space: StateSpace
+) -> Border:
+    """Check a basis `members` of the null space of `matrix`, and choose the rows to pin."""
+    comm, rows = matrix.comm, np.arange(space.rows)
+    _check_members(matrix, members, space)
+    gram = _inner(comm, members, products)
+    sizes = np.sqrt(abs(np.diag(gram)))
+    if not sizes.all() or np.linalg.eigvalsh(gram / np.outer(sizes, sizes))[0] < 1e-12:
+        raise InputError("The members of nullspace are linearly dependent, or one is zero.")
+    root = np.linalg.cholesky(gram / np.outer(sizes, sizes))
+    unit = np.linalg.inv(root).conj().T / sizes[:, None]
+    members, products = members @ unit, products @ unit
+    pins = _pins(comm, members)
+    return Border(comm, members, products, np.isin(rows, fixed), np.isin(rows, pins))
+
+
+@dataclass(frozen=True)
+class Projected:
+    """The solution operator of a PDE with a null space, from the inverse of its pinned matrix."""
+
+    border: Border
+    inverse: LinearMap
+
+    def apply(self, block: Scalars) -> Scalars:
+        """Solve the PDE."""
+        border = self.border
+        loads = block - border.products @ _inner(border.comm, border.members, block)
+        loads[border.fixed], loads[border.pins] = block[border.fixed], 0
+        return border.project(self.inverse.apply(loads))
+
+    def apply_transpose(self, block: Scalars) -> Scalars:
+        """Multiply by the transpose, without conjugation."""
+        border = self.border
+        members, products = border.members.conj(), border.products.conj()
+        loads = block - products @ _inner(border.comm, members, block)
+        loads[border.pins] = 0
+        states = self.inverse.apply_transpose(loads)
+        products = products.copy()
+        products[border.fixed] = 0
+        return states - members @ _inner(border.comm, products, states)
+
+
+class Bordered(Projected):
+    """The solution operator of one `matrix` with a null space, factorised on all its ranks.
+
+    The arguments are those of `find_border`, and the solver's options. `matrix` is overwritten.
     """
 
     def __init__(
@@ -87,44 +133,15 @@ class Bordered:
         space: StateSpace,
         options: Options,
     ) -> None:
-        self._comm, self._fixed = matrix.comm, fixed
-        _check_members(matrix, members, space)
-        gram = self._inner(members, products)
-        sizes = np.sqrt(abs(np.diag(gram)))
-        if not sizes.all() or np.linalg.eigvalsh(gram / np.outer(sizes, sizes))[0] < 1e-12:
-            raise InputError("The members of nullspace are linearly dependent, or one is zero.")
-        unit = (
-            np.linalg.inv(np.linalg.cholesky(gram / np.outer(sizes, sizes))).conj().T
-            / sizes[:, None]
-        )
-        self._members, self._products = members @ unit, products @ unit
-        self._pins = _pins(self._comm, self._members)
-        self.inverse = factorise(with_conditions(matrix, self._pins, space)[0], space, options)
+        border = find_border(matrix, fixed, members, products, space)
+        pinned = with_conditions(matrix, np.flatnonzero(border.pins), space)[0]
+        super().__init__(border, factorise(pinned, space, options))
 
-    def _inner(self, left: Scalars, right: Scalars) -> Scalars:
-        product = np.ascontiguousarray(left.conj().T @ right)
-        self._comm.Allreduce(MPI.IN_PLACE, product)
-        return product
 
-    def project(self, states: Scalars) -> Scalars:
-        """Take the null space out of states."""
-        return states - self._members @ self._inner(self._products, states)
-
-    def apply(self, block: Scalars) -> Scalars:
-        """Solve the PDE."""
-        loads = block - self._products @ self._inner(self._members, block)
-        loads[self._fixed], loads[self._pins] = block[self._fixed], 0
-        return self.project(self.inverse.apply(loads))
-
-    def apply_transpose(self, block: Scalars) -> Scalars:
-        """Multiply by the transpose, without conjugation."""
-        members, products = self._members.conj(), self._products.conj()
-        loads = block - products @ self._inner(members, block)
-        loads[self._pins] = 0
-        states = self.inverse.apply_transpose(loads)
-        products = products.copy()
-        products[self._fixed] = 0
-        return states - members @ self._inner(products, states)
+def _inner(comm: MPI.Comm, left: Scalars, right: Scalars) -> Scalars:
+    product = np.ascontiguousarray(left.conj().T @ right)
+    comm.Allreduce(MPI.IN_PLACE, product)
+    return product
 
 
 def _check_members(matrix: SparseMatrix, members: Scalars, space: StateSpace) -> None:

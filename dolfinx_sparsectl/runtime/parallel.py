@@ -1,6 +1,6 @@
 """Reductions, and errors that reach every rank."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, cast
 
@@ -74,6 +74,16 @@ def sum_arrays(comm: MPI.Comm, local: npt.ArrayLike) -> Array:
     result = np.array(local, dtype=np.float64, order="C")
     comm.Allreduce(MPI.IN_PLACE, result)
     return result
+
+
+def sum_each(comm: MPI.Comm, arrays: Sequence[npt.ArrayLike]) -> list[Array]:
+    """Add small arrays of any shapes across ranks, with one collective for all."""
+    if len(arrays) == 1:
+        return [sum_arrays(comm, arrays[0])]
+    parts = [np.asarray(array) for array in arrays]
+    sums = sum_arrays(comm, np.concatenate([np.empty(0), *(part.ravel() for part in parts)]))
+    pieces = np.split(sums, np.cumsum([part.size for part in parts]))
+    return [piece.reshape(part.shape) for piece, part in zip(pieces, parts, strict=False)]
 
 
 def total(comm: MPI.Comm, local: npt.ArrayLike) -> float:

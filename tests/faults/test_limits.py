@@ -1,6 +1,7 @@
 """The limits of MPI, of PETSc's indices and of a node's memory."""
 
 import ctypes
+import gc
 from contextlib import contextmanager
 
 from mpi4py import MPI
@@ -12,7 +13,7 @@ import ufl
 from cases import poisson
 
 import dolfinx_sparsectl as sc
-from dolfinx_sparsectl.linalg import inverse, replication
+from dolfinx_sparsectl.linalg import budget, inverse
 
 SHIFTS = (0.0, 5.0)
 
@@ -69,19 +70,21 @@ def test_the_last_communicators_are_refused(comm):
         cases.problem(arguments)
 
 
-def test_replicated_factors_share_one_budget(comm, monkeypatch):
+def test_copies_of_factors_share_one_budget(comm, monkeypatch):
     if comm.size == 1:
         pytest.skip("needs several ranks")
     problem = cases.problem(poisson(comm))
+    monkeypatch.setattr(inverse, "check_factors_fit", lambda *_: None)
 
-    def replicated(memory):
-        monkeypatch.setattr(replication, "node_memory", lambda: memory)
-        model = sc.reduce(sc.Scenarios(10 * [problem]))
-        return sum(part.response.operator.replicated for part in model._setup.discrete)
+    def replicated(memory, models):
+        gc.collect()
+        monkeypatch.setattr(budget, "node_memory", lambda: memory)
+        operators = [sc.reduce(problem)._setup.discrete[0].response.operator for _ in range(models)]
+        return sum(operator.groups.count == comm.size for operator in operators)
 
-    least = next(2**n for n in range(16, 30) if replicated(2**n))
+    least = next(2**n for n in range(16, 30) if replicated(2**n, 1))
     # Half as much held none, so this holds fewer than two, and four times as much fewer than eight.
-    assert 4 <= replicated(4 * least) < 8
+    assert 4 <= replicated(4 * least, 9) < 8
 
 
 @pytest.mark.parametrize("size", [1, 67_108_863, 67_108_864, 10**9, 2**31 - 1])

@@ -40,9 +40,8 @@ def test_the_replicated_and_the_distributed_factor_agree(comm, case):
     arguments, results = case(cases.square(comm, 12)), []
     for replicate in (False, True):
         model = sc.reduce(cases.problem(arguments, petsc_options={"replicate_factor": replicate}))
-        assert model._setup.discrete[0].response.operator.replicated == (
-            replicate and comm.size > 1
-        )
+        copies = model._setup.discrete[0].response.operator.groups.count
+        assert copies == (comm.size if replicate else 1)
         results.append(sc.solve(model, beta=1e-3, method=TIGHT))
     shared, copied = results
     print(f"objectives differ by {abs(copied.objective / shared.objective - 1):.0e}")

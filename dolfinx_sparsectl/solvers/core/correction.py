@@ -7,11 +7,12 @@ from mpi4py import MPI
 
 import numpy as np
 
+from ...linalg.remote import call_each
 from ...linalg.tall import inner, missing_factor, principal_columns, row_dots
 from ...runtime.errors import SolverError
 from ...runtime.parallel import Array, sum_arrays, total
 from ...runtime.progress import log, progress_bar, stage
-from .costs import ControlCost, Tracking
+from .costs import ControlCost, Evaluation, Tracking
 from .solution import Certificate, Iteration
 from .woodbury import Quadratic
 
@@ -52,32 +53,35 @@ class Surrogate:
         self._previous: tuple[Array, Array] | None = None
 
     def move_to(self, control: Array) -> None:
-        """Evaluate a new control by true PDE solves."""
+        """Evaluate a new control by true PDE solves. For several scenarios, see `move_all`."""
+        move_all([self], [control])
+
+    def begin_move(self, columns: int) -> Evaluation:
+        """Remember the leading `columns` before they move, and give what evaluates them."""
         self._learn()
-        self._previous = (self.control, self.adjoint)
-        with stage("certify"):
-            self.value, self.adjoint = self._evaluate(control)
-        self.control = control
+        self._previous = (self.control[:, :columns], self.adjoint[:, :columns])
+        return self._evaluate
 
-    def move_towards(self, control: Array) -> bool:
-        """Move only the leading columns if they make nearly all of the step, and tell if so.
+    def end_move(self, control: Array, value: float, adjoint: Array) -> None:
+        """Take the true cost and adjoint of a new control, or of new leading columns.
 
-        The columns have independent costs, so the model stays exact at the mixed control.
+        The columns have independent costs, so the model stays exact at a mixed control.
         """
+        count = control.shape[1]
+        if count < self.control.shape[1]:
+            slopes, step = self.adjoint[:, :count] + adjoint, control - self.control[:, :count]
+            value = self.value - total(self._comm, row_dots(slopes, step)) / 2
+            control = np.hstack([control, self.control[:, count:]])
+            adjoint = np.hstack([adjoint, self.adjoint[:, count:]])
+        self.control, self.value, self.adjoint = control, value, adjoint
+
+    def leading_columns(self, control: Array) -> Array:
+        """The columns of `control` that make nearly all of the step to it, if they are few."""
         step = control - self.control
         energies = np.cumsum(sum_arrays(self._comm, row_dots(step.T, step.T)))
         count = 1 + int(np.searchsorted(energies, (1 - _LEFT_BEHIND) * energies[-1]))
-        if 2 * count > len(energies):  # Saving under half of the solves is not worth a pass.
-            self.move_to(control)
-            return False
-        self._learn()
-        self._previous = (self.control[:, :count], self.adjoint[:, :count])
-        with stage("certify"):
-            adjoint = self._evaluate(control[:, :count])[1]
-        self.value -= total(self._comm, row_dots(self._previous[1] + adjoint, step[:, :count])) / 2
-        self.control = np.hstack([control[:, :count], self.control[:, count:]])
-        self.adjoint = np.hstack([adjoint, self.adjoint[:, count:]])
-        return True
+        # Saving under half of the solves is not worth a further pass.
+        return control if 2 * count > len(energies) else control[:, :count]
 
     def forget_move(self) -> None:
         """Do not learn from the last move. The small one that ends a solve teaches little."""
@@ -107,6 +111,16 @@ class Surrogate:
         offset = inner(self._comm, self._factor, self.control)
         constant = self.value + total(self._comm, row_dots(self.adjoint, self.control))
         return Quadratic(self._factor, self.adjoint, offset, constant)
+
+
+def move_all(surrogates: Sequence[Surrogate], controls: Sequence[Array]) -> None:
+    """Move each surrogate to its control, or its leading columns. Groups of ranks solve at once."""
+    pairs = list(zip(surrogates, controls, strict=True))
+    evaluations = [surrogate.begin_move(control.shape[1]) for surrogate, control in pairs]
+    with stage("certify"):
+        outcomes = call_each(evaluations, controls)
+    for (surrogate, control), outcome in zip(pairs, outcomes, strict=True):
+        surrogate.end_move(control, *outcome)
 
 
 def certify(

@@ -12,6 +12,8 @@ from ...linalg.petsc_state import Options
 from ...linalg.tall import row_dots
 from ...runtime.parallel import Array, Indices
 
+Evaluation = Callable[[Array], tuple[float, Array]]
+
 
 @dataclass(frozen=True)
 class Tracking:
@@ -31,7 +33,7 @@ class Tracking:
     uncontrolled: float
     loads: Array
     factor: Array
-    evaluate: Callable[[Array], tuple[float, Array]]
+    evaluate: Evaluation
 
 
 @dataclass(frozen=True)

@@ -10,9 +10,9 @@ import numpy as np
 
 from ...linalg.petsc_state import Options
 from ...linalg.shell import conjugate_gradients
-from ...linalg.tall import inner, row_dots
+from ...linalg.tall import row_dots
 from ...runtime.errors import SolverError
-from ...runtime.parallel import Array, Indices, Mask, sum_arrays, total
+from ...runtime.parallel import Array, Indices, Mask, sum_arrays, sum_each, total
 from .costs import ControlCost
 
 
@@ -54,19 +54,19 @@ class Woodbury:
     """The minimiser `Z = D P` of a model plus `½ ⟨Z, D⁻¹ Z⟩`, for a diagonal D ≥ 0.
 
     Only the small matrix `K = I + Uᵀ D U` is factorised, to which rows with d = 0 add nothing.
+    `products` is `Uᵀ D [U, P₀]` over all ranks, if that is known.
 
     Attributes:
         root: L⁻ᵀ for `K = L Lᵀ`, so that `K⁻¹ = root rootᵀ`.
         coefficients: `UᵀZ − UᵀZ₀`.
     """
 
-    def __init__(self, comm: MPI.Comm, model: Quadratic, gains: Array) -> None:
+    def __init__(
+        self, comm: MPI.Comm, model: Quadratic, gains: Array, products: Array | None = None
+    ) -> None:
         self._comm, self.model, self.gains = comm, model, gains
-        active = slice(None) if gains.all() else np.flatnonzero(gains)
-        roots = np.sqrt(gains[active])[:, None]
-        scaled = roots * model.factor[active]
-        products = np.hstack([scaled.T @ scaled, scaled.T @ (roots * model.adjoint[active])])
-        gram, loads = np.split(sum_arrays(comm, products), [scaled.shape[1]], axis=1)
+        products = sum_arrays(comm, _products(model, gains)) if products is None else products
+        gram, loads = np.split(products, [len(products)], axis=1)
         self.root = inverse_root(gram)
         self.coefficients = self.root @ (self.root.T @ (loads - model.offset))
 
@@ -108,6 +108,20 @@ def block_gains(pivots: Array, adjoints: Array) -> Array:
     return np.einsum("...ik,...ik->...", adjoints, np.linalg.solve(pivots, adjoints)) / 2
 
 
+def _products(model: Quadratic, gains: Array) -> Array:
+    """This rank's share of `Uᵀ D [U, P₀]`."""
+    active = slice(None) if gains.all() else np.flatnonzero(gains)
+    roots = np.sqrt(gains[active])[:, None]
+    scaled = roots * model.factor[active]
+    return np.hstack([scaled.T @ scaled, scaled.T @ (roots * model.adjoint[active])])
+
+
+def solve_each(comm: MPI.Comm, models: Sequence[Quadratic], gains: Array) -> list[Woodbury]:
+    """The minimiser of each scenario's model for the same gains, with one reduction for all."""
+    sums = sum_each(comm, [_products(model, gains) for model in models])
+    return [Woodbury(comm, model, gains, own) for model, own in zip(models, sums, strict=True)]
+
+
 def inverse_root(gram: Array) -> Array:
     """A triangular R with `R Rᵀ = (I + gram)⁻¹`."""
     # SciPy may bring a BLAS of its own, whose threads would fight NumPy's in every step.
@@ -137,13 +151,12 @@ class NewtonSystem:
         self.comm = cost.comm
 
     def apply(self, block: Array) -> Array:
-        """Multiply a single column by the Hessian, with one reduction for each scenario."""
+        """Multiply a single column by the Hessian, with one reduction for all scenarios."""
         cost, step = self._cost, block[:, 0]
         product, spread = self._pointwise * step, cost.per_row(step)[:, None]
-        for slope, basis in self._couplings:
-            product += cost.per_node(
-                row_dots(slope, basis @ inner(cost.comm, basis, slope * spread))
-            )
+        sums = sum_each(self.comm, [basis.T @ (slope * spread) for slope, basis in self._couplings])
+        for (slope, basis), small in zip(self._couplings, sums, strict=True):
+            product += cost.per_node(row_dots(slope, basis @ small))
         return product[:, None]
 
     def lighten(self) -> None:
@@ -152,8 +165,8 @@ class NewtonSystem:
         Together they add less than one to the trace of the preconditioned matrix.
         """
         weights, lighter = self._cost.per_row(1 / self.diagonal), []
-        for slope, basis in self._couplings:
-            traces = sum_arrays(self.comm, (weights * row_dots(basis, basis)) @ slope**2)
+        local = [(weights * row_dots(basis, basis)) @ slope**2 for slope, basis in self._couplings]
+        for (slope, basis), traces in zip(self._couplings, sum_each(self.comm, local), strict=True):
             order = np.argsort(traces)
             weak = np.cumsum(traces[order]) < 1 / len(self._couplings)
             lighter.append((slope[:, np.sort(order[~weak])], basis))

@@ -8,10 +8,10 @@ import numpy as np
 from ...linalg.petsc_state import Options
 from ...runtime import checks
 from ...runtime.parallel import Array, Indices, Mask, sum_arrays, total
-from ..core.correction import Surrogate, certify, correct_until
+from ..core.correction import Surrogate, certify, correct_until, move_all
 from ..core.costs import ControlCost, SparseProblem
 from ..core.solution import Certificate, Iteration, Solution
-from ..core.woodbury import NewtonSystem, Quadratic, Woodbury, step_cost
+from ..core.woodbury import NewtonSystem, Quadratic, solve_each, step_cost
 from .projected_step import bounded_step
 
 # A step of 1e-9 of Newton's changes f by no more than round-off near the minimum.
@@ -57,7 +57,7 @@ class Point:
         self.cost, self.models, self.beta, self.rho = cost, models, beta, rho
         self.price = cost.alpha * rho + beta
         self.gains = rho / self.price
-        self.parts = [Woodbury(cost.comm, model, cost.per_row(self.gains)) for model in models]
+        self.parts = solve_each(cost.comm, models, cost.per_row(self.gains))
         q = self.adjoint_rms = cost.rms([part.adjoint for part in self.parts])
         rms, w = self.gains * q, cost.weights
         value, self.gap, squared_norm = sum_arrays(
@@ -112,7 +112,7 @@ class Point:
 
 def _ridge(cost: ControlCost, models: Sequence[Quadratic], gains: Array) -> list[Array]:
     """The best controls for fixed gains."""
-    return [Woodbury(cost.comm, model, cost.per_row(gains)).control for model in models]
+    return [part.control for part in solve_each(cost.comm, models, cost.per_row(gains))]
 
 
 class ProjectedSolver:
@@ -155,11 +155,11 @@ class ProjectedSolver:
             rough = first and certificate.gap > 1e5 * self._method.tol and len(steps) < most_steps
             stale = first = False
             del models  # They would keep the old adjoints alive.
-            for surrogate, control in zip(surrogates, controls, strict=True):
-                if rough:
-                    stale |= surrogate.move_towards(control)
-                else:
-                    surrogate.move_to(control)
+            if rough:
+                leading = [*map(Surrogate.leading_columns, surrogates, controls)]
+                stale = any(a is not b for a, b in zip(leading, controls, strict=True))
+                controls = leading
+            move_all(surrogates, controls)
             return steps
 
         certificate, shortfall, history = correct_until(

@@ -11,10 +11,10 @@ from ...runtime import checks
 from ...runtime.errors import InputError
 from ...runtime.parallel import Array, total
 from ...runtime.progress import log, progress_bar
-from ..core.correction import Surrogate, certify
+from ..core.correction import Surrogate, certify, move_all
 from ..core.costs import ControlCost, SparseProblem
 from ..core.solution import Iteration, Solution
-from ..core.woodbury import NewtonSystem, Quadratic, Woodbury, step_cost
+from ..core.woodbury import NewtonSystem, Quadratic, solve_each, step_cost
 
 # If 1e-9 of a descent step still raises the objective, round-off has taken over.
 _MOST_HALVINGS = 30
@@ -97,7 +97,7 @@ class Weights:
     ) -> None:
         self.cost, self.models, self.beta, self.nu = cost, models, beta, nu
         self.gains = 1 / (cost.alpha + beta * nu)
-        self.parts = [Woodbury(cost.comm, model, cost.per_row(self.gains)) for model in models]
+        self.parts = solve_each(cost.comm, models, cost.per_row(self.gains))
         adjoints = [part.adjoint for part in self.parts]
         self.squares = self.gains**2 * cost.dots(adjoints, adjoints)
 
@@ -157,8 +157,7 @@ class ReweightingSolver:
         point, shortfall, history = self._iterate(start, schedule)
 
         surrogates = [Surrogate(cost, scenario) for scenario in scenarios]
-        for surrogate, part in zip(surrogates, point.parts, strict=True):
-            surrogate.move_to(part.control)
+        move_all(surrogates, [part.control for part in point.parts])
         # With ε > 0 no control is zero. The support is where the adjoint's rms exceeds β, as it
         # does for ε = 0. Unlike the control, the adjoint settles long before ‖G_r‖ is small.
         support = np.sqrt(point.squares) > beta * point.gains

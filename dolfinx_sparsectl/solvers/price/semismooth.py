@@ -12,7 +12,7 @@ from ...linalg.petsc_state import Options
 from ...linalg.shell import conjugate_gradients
 from ...linalg.tall import row_dots
 from ...runtime.parallel import Array, on_root, sum_arrays, total
-from ..core.correction import Surrogate, checked, correct_until
+from ..core.correction import Surrogate, checked, correct_until, move_all
 from ..core.costs import ControlCost, SparseProblem
 from ..core.solution import Certificate, Iteration, Solution
 from ..core.woodbury import Quadratic
@@ -120,10 +120,6 @@ def solve_semismooth(
     cost, weights = problem.cost, problem.cost.weights
     surrogates = [Surrogate(cost, replace(s, loads=s.loads[:, :1])) for s in problem.scenarios]
 
-    def move_to(controls: Sequence[Array]) -> None:
-        for surrogate, control in zip(surrogates, controls, strict=True):
-            surrogate.move_to(control)
-
     def assess() -> Certificate:
         control = _stack(cost, [surrogate.control for surrogate in surrogates])
         adjoint = _stack(cost, [surrogate.adjoint for surrogate in surrogates])
@@ -146,12 +142,12 @@ def solve_semismooth(
             steps.append(Iteration(value, (2 * point.gap) ** 0.5, cg_steps, len(steps) + 1.0))
             if trial is None or point.gap <= goal * abs(value):
                 break
-        move_to(point.controls)
+        move_all(surrogates, point.controls)
         return steps
 
     feasible = np.clip(0, box.lower, box.upper)
     if total(cost.comm, feasible != 0):
-        move_to(_split(cost, np.sqrt(weights)[:, None] * feasible))
+        move_all(surrogates, _split(cost, np.sqrt(weights)[:, None] * feasible))
     certificate, shortfall, history = correct_until(cost.comm, tol, max_iterations, assess, improve)
     controls = [surrogate.control for surrogate in surrogates]
     return Solution(controls, None, cost.rms(controls) > 0, certificate, shortfall, history)
