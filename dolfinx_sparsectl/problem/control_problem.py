@@ -118,7 +118,9 @@ class ControlProblem(Described):
                     )
             options = _read_options(petsc_options, petsc_options_prefix)
         checks.agree(comm, "petsc_options", sorted(map(str, options.values.items())))
-        for message in on_root(comm, lambda: [misspelt(n, options.prefix) for n in options.values]):
+        # A solver that is written in Python may read any option.
+        names = [] if "python" in map(str, options.values.values()) else options.values
+        for message in on_root(comm, lambda: [misspelt(name, options.prefix) for name in names]):
             if message:
                 warn(comm, message, UserWarning)
         require_communicators(comm, "another problem")

@@ -182,6 +182,9 @@ def test_a_misspelt_option_warns(comm, name, hint):
 def test_options_that_are_valid_but_not_needed_stay_quiet(comm):
     options = {
         "pc_gamg_threshold": 0.1,
+        "pc_gamg_mat_coarsen_type": "mis",
+        "deflation_tel_ksp_type": "cg",
+        "pc_bddc_coarse_l1_ksp_type": "cg",
         "pc_gamg_esteig_ksp_type": "cg",
         "mg_levels_1_ksp_type": "chebyshev",
         "fieldsplit_1_inner_pc_type": "jacobi",

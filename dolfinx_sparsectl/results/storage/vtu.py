@@ -21,6 +21,7 @@ _STRAIGHT = {
     "prism": (13, "0 1 2 3 4 5"),
     "pyramid": (14, "0 1 3 2 4"),
 }
+# VTK's quadratic cell type, and the nodes that follow its corners.
 _CURVED = {
     "interval": (21, "01"),
     "triangle": (22, "01 12 02"),
@@ -36,9 +37,9 @@ class Grid:
     """Fields on cells of one kind.
 
     Attributes:
-        kind: VTK's number for it.
-        points: With three coordinates.
-        cells: Their points, in VTK's order.
+        kind: VTK's number for the type of cell.
+        points: The coordinates, of shape (points, 3).
+        cells: The points of each cell, in VTK's order.
         fields: A row of components for each cell if `cellwise`, and otherwise for each point.
     """
 
@@ -57,7 +58,7 @@ def make_grid(
     Args:
         geometry: The Basix element of the mesh.
         points: The nodes of the mesh.
-        cells: Its cells.
+        cells: The nodes of each cell, in the order of Basix.
         table: For each cell, the rows of its control nodes, or -1 where the fields are zero.
         fields: One row of components for each control node.
     """
@@ -80,7 +81,10 @@ def make_grid(
 
 
 def write_vtu(grid: Grid, file: BinaryIO) -> None:
-    """The names of the fields must need no escaping."""
+    """Write a grid, the names of whose fields need no escaping.
+
+    The writer of meshio cannot mark `rms` as the field to show, and takes no open file.
+    """
 
     def array(name: str, values: npt.NDArray[Any]) -> None:
         values = np.ascontiguousarray(values, dtype=values.dtype.newbyteorder("<"))
