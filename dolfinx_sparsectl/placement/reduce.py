@@ -1,5 +1,7 @@
 """The offline setup, for any number of solves."""
 
+from collections.abc import Sequence
+
 from mpi4py import MPI
 
 import numpy as np
@@ -11,13 +13,14 @@ from ..problem.scenarios import Scenarios
 from ..problem.statement import Statement
 from ..reduction.model import Reduction
 from ..reduction.spectrum import Eigensolver
+from ..response.common import CommonParts
 from ..response.discretise import discretise_each
 from ..response.matrices import assemble
 from ..results.setup import Setup
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, collective, largest, require
-from ..runtime.progress import log, stage, warn
+from ..runtime.progress import announced, log, stage, warn
 from ..runtime.table import Described, counted
 from ..solvers.core.costs import ControlCost
 from ..spaces.assembly import nodal_weights
@@ -138,7 +141,9 @@ def reduce(
     """
     if isinstance(problem, ControlProblem):
         problem = Scenarios([problem])
-    if not isinstance(problem, Scenarios):
+    elif isinstance(problem, Scenarios):
+        problem = Scenarios(problem.problems, problem.weights)  # Its parts may have changed since.
+    else:
         raise InputError(f"Expected a ControlProblem or Scenarios, not {type(problem).__name__}.")
     comm = problem.problems[0].mesh.comm
     with collective(comm):
@@ -148,40 +153,46 @@ def reduce(
             raise InputError(f"eigensolver must be Lanczos() or Randomized(), not {eigensolver!r}.")
     checks.agree(comm, "Each argument of reduce", (rank, modes, eigensolver))
     collect_garbage(comm)
-    model = ReducedModel(_set_up(problem, rank, modes, eigensolver))
+    stated = [statement_of(one) for one in problem.problems]
+    model = ReducedModel(set_up(stated, problem.weights, rank, modes, eigensolver))
     log(comm, str(model))
     collect_garbage(comm)
     return model
 
 
-def _set_up(
-    scenarios: Scenarios, rank: int | None, modes: int | None, solver: Eigensolver | None
+def set_up(
+    stated: Sequence[Statement],
+    probabilities: tuple[float, ...],
+    rank: int | None,
+    modes: int | None,
+    solver: Eigensolver | None,
 ) -> Setup:
-    stated = [statement_of(problem) for problem in scenarios.problems]
+    """Assemble, factorise and reduce some scenarios, with the checked arguments of `reduce`."""
     nodes, region = stated[0].nodes, stated[0].control
     comm, alpha = nodes.comm, stated[0].alpha
     with stage("assemble"):
         weights = _shared_weights(stated)
-        assembled = [assemble(problem, np.sqrt(weights)) for problem in stated]
+        common, steps = CommonParts(), announced(comm, "assembling", stated, 1)
+        assembled = [assemble(problem, np.sqrt(weights), common) for problem in steps]
     is_complex = any(parts.is_complex for parts in assembled)
     discrete = discretise_each(stated, assembled, is_complex)
-    del assembled  # The groups have their own copies of the operators.
+    del assembled, common  # The groups have their own copies of the operators.
     collect_garbage(comm)
     cost = ControlCost(comm, weights, nodes.block_size * (1 + is_complex), alpha)
     keys = nodes.keys()
     keys = np.column_stack([keys, scramble(keys)]).ravel() if is_complex else keys
     responses = [part.response for part in discrete]
-    reduction = Reduction(cost, keys, responses, scenarios.weights, rank, modes, solver)
+    reduction = Reduction(cost, keys, responses, probabilities, rank, modes, solver)
     if 0 < (top := np.max(reduction.eigenvalues, initial=0)) < _FUTILE * alpha:
         message = (
             f"alpha={alpha:.3g} is far above the largest eigenvalue, {top:.3g}, so no control can "
             f"gain more than {top / alpha:.0e} of the objective. Check its units."
         )
         warn(comm, message, UserWarning)
-    return Setup(nodes, region, discrete, reduction)
+    return Setup(nodes, region, discrete, reduction, tuple(stated))
 
 
-def _shared_weights(stated: list[Statement]) -> Array:
+def _shared_weights(stated: Sequence[Statement]) -> Array:
     nodes, region = stated[0].nodes, stated[0].control
     weights = nodal_weights(nodes, region)
     if largest(nodes.comm, ~(weights > 0)):

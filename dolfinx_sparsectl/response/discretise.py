@@ -36,7 +36,7 @@ class Discrete:
         coordinates: The rows of each source's realisations.
         mean_state: The state at the mean loads and without control, as the maps see it.
         track: The expression that is tracked.
-        target: The value that `track` should have, as the user gave it.
+        target: The value that `track` should have, with a callable interpolated.
         observe: The region on which `track` is compared with `target`.
         is_complex: Whether the rows of controls and states are real and imaginary parts in turn.
         transient: The matrices in time, or `None` without `rate` and `inertia`.
@@ -115,6 +115,8 @@ def _with_maps(
     maps = (wrapped(operator, form), form(parts.actuation), observation, forcings)
     coordinates = tuple(source.coordinates for source in problem.sources)
     response = Response(comm, problem.options, *maps)
-    goal = (problem.track, problem.target, problem.observe)
+    # A callable may give other values later.
+    wanted = parts.goal.target if callable(problem.target) else problem.target
+    goal = (problem.track, wanted, problem.observe)
     transient = assemble_transient(problem, parts)
     return Discrete(response, space, coordinates, real(state), *goal, is_complex, transient)

@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass
+from functools import partial
 
 from mpi4py import MPI
 
@@ -20,6 +21,7 @@ from ..spaces.assembly import assemble_scalar
 from ..spaces.conditions import read_condition
 from ..spaces.region import Region
 from ..uncertainty.source import Effect
+from .common import CommonParts
 from .maps import Forcing
 from .operator import with_conditions
 from .tracking import Goal, assemble_goal
@@ -78,12 +80,17 @@ class _OffFixedRows:
         return product
 
 
-def assemble(problem: Statement, root_weights: Array) -> Assembled:
-    """Assemble for controls that are scaled by the roots of the nodal weights."""
-    space, comm = problem.space, problem.space.comm
+def assemble(
+    problem: Statement, root_weights: Array, common: CommonParts | None = None
+) -> Assembled:
+    """Assemble for controls that are scaled by the roots of the nodal weights.
+
+    Scenarios with the same control nodes and weights can pass the same `common`.
+    """
+    space, comm, common = problem.space, problem.space.comm, common or CommonParts()
     matrix = space.matrix(problem.a)
     checks.finite(comm, "The bilinear form a", matrix.apply(np.ones((space.rows, 1))))
-    effects = [source.effect(space) for source in problem.sources]
+    effects = [common.get(space, s.effect, partial(s.effect, space)) for s in problem.sources]
     moments = [source.moments(problem.options) for source in problem.sources]
     fixed, values = _conditions(problem, effects)
     loads = np.zeros((space.rows, 1)) if problem.L is None else space.vector(problem.L)[:, None]
@@ -104,8 +111,9 @@ def assemble(problem: Statement, root_weights: Array) -> Assembled:
 
     for region in (problem.control, problem.observe):
         _check_weight(region)
-    goal = assemble_goal(problem)
-    actuation = _actuation(problem, goal, root_weights)
+    goal = assemble_goal(problem, common)
+    coupling = (problem.control.integral(ufl.as_ufl(1.0)), problem.acts_on)
+    actuation = common.get(space, coupling, partial(_actuation, problem, goal, root_weights))
     _check_reach(comm, "The control", actuation, len(problem.nodes.rows), fixed)
     lifts = any(effect.fixed is not None for effect in effects)
     operator, lifting = with_conditions(matrix, fixed, space, lifts)

@@ -19,6 +19,7 @@ from ..spaces.nodes import Nodes, function_space
 from ..spaces.region import Region
 from ..spaces.state import StateSpace
 from ..spaces.values import is_complex, is_ufl
+from .common import CommonParts
 
 
 @dataclass(frozen=True)
@@ -48,7 +49,7 @@ def target_expression(space: StateSpace, region: Region, track: Any, target: Any
     return nodes.function(nodes.read(target, "target", allow_complex=True), "target")
 
 
-def assemble_goal(problem: Statement) -> Goal:
+def assemble_goal(problem: Statement, common: CommonParts | None = None) -> Goal:
     """Read the target, and assemble the metric."""
     space, region, track = problem.space, problem.observe, problem.track
     plain, degree = not space.blocked and isinstance(track, ufl.Argument), None
@@ -65,7 +66,8 @@ def assemble_goal(problem: Statement) -> Goal:
         )
         curved = not space.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
         degree = estimate_total_polynomial_degree(expand_derivatives(square)) + 2 * curved
-    metric = space.matrix(region.product(track, _tested(problem), degree))
+    form = region.product(track, _tested(problem), degree)
+    metric = (common or CommonParts()).get(space, form, lambda: space.matrix(form))
     checks.finite(space.comm, "track", metric.apply(np.ones((space.rows, 1))))
     return Goal(metric, target, degree, bool(largest(space.comm, is_complex(target))))
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 
+from ..problem.statement import Statement
 from ..reduction.model import Reduction
 from ..response.discretise import Discrete
 from ..spaces.nodes import Nodes
@@ -17,12 +18,14 @@ class Setup:
         region: The control region.
         discrete: The PDE of each scenario.
         reduction: The modes and the spectrum of each scenario.
+        statements: What each scenario states, from which a richer model can be posed.
     """
 
     nodes: Nodes
     region: Region
     discrete: tuple[Discrete, ...]
     reduction: Reduction
+    statements: tuple[Statement, ...]
 
     @property
     def is_complex(self) -> bool:

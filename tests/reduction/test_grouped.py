@@ -78,6 +78,33 @@ def test_every_kind_of_source_moves_to_a_group(comm, options):
         np.testing.assert_allclose(together, alone, rtol=1e-5, atol=1e-7)
 
 
+def test_only_equal_forms_are_assembled_once(comm):
+    def case(comm):
+        stated = band(comm, 4)
+        mesh, (v, _) = cases.space_of(stated[0]).mesh, stated[0]["a"].arguments()
+        for arguments, low, gain in zip(stated[2:], (0.3, 0.6), (2.0, 3.0), strict=True):
+            arguments["observe"] = measure(mesh, "dx", cases.between(0, low, 1))
+            arguments["acts_on"] = cases.constant(mesh, gain) * v
+        return stated
+
+    stated = case(comm)
+    source = cases.source(stated[0]["uncertainty"][0])
+    model = reduced([arguments | {"uncertainty": [source]} for arguments in stated])
+    maps = [part.response for part in model._setup.discrete]
+    assert len({id(r.observation.metric) for r in maps}) == 3
+    assert len({id(r.actuation.matrix) for r in maps}) == 3
+    assert len({id(r.forcings[0].load.matrix) for r in maps}) == 1
+    result = sc.solve(model, beta=4e-3, method=TIGHT)
+    cases.assert_agrees(result, cases.reference(comm, case, 4e-3))
+
+
+def test_an_alpha_that_changed_after_the_scenarios_were_made_is_checked(comm):
+    scenarios = sc.Scenarios(map(cases.problem, band(comm, 2)))
+    scenarios.problems[1].alpha *= 2
+    with pytest.raises(sc.InputError, match="different alpha"):
+        sc.reduce(scenarios)
+
+
 def test_a_null_space_moves_to_a_group(comm):
     def case(comm):
         stated = [diffusion(mesh, bcs=[]) for mesh in 2 * [cases.square(comm, 5)]]
