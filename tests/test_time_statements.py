@@ -50,7 +50,7 @@ def test_every_source_keeps_its_correlation(comm, space):
     for make in [
         lambda **time: sc.MaternField(mesh, wall, **matern, **time),
         lambda **time: sc.EllipticField(mesh, wall, gamma=1, power=2, shift=1, **time),
-        lambda **time: sc.SampledField(mesh, wall, [cases.wave] * 2, **time),
+        lambda **time: sc.SampledField(mesh, wall, [cases.wave, lambda x: x[0]], **time),
         lambda **time: sc.RandomLoads([cases.load(space, cases.wave)], **time),
         lambda **time: sc.RandomDirichlet([cases.clamp(space, cases.at(0, 0))], **time),
         lambda **time: sc.DirichletField(sc.MaternField(mesh, wall, **matern), space, **time),

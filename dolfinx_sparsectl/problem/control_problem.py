@@ -18,7 +18,7 @@ from ..runtime.progress import warn
 from ..runtime.table import Described, counted
 from ..spaces.conditions import check_condition
 from ..spaces.entities import Entities
-from ..spaces.fingerprints import Fingerprint, frozen
+from ..spaces.fingerprints import Fingerprint, frozen, overwritten
 from ..spaces.forms import check_form, check_tags, joined, state_space
 from ..spaces.nodes import Nodes, is_linear
 from ..spaces.points import vertex_points
@@ -149,10 +149,19 @@ class ControlProblem(Described):
         data = [
             *forms.items(),
             *{"acts_on": acts_on, "track": track, "target": target, "weight": weight}.items(),
+            ("the mesh's coordinates", self.mesh.geometry.x),
             *(("bcs", bc) for bc in bcs),
             *(("nullspace", part) for parts in members for part in parts),
         ]
         fingerprint = Fingerprint(data, vertex_points(self.mesh, Entities.of(observed)))
+        renewed = [source.fingerprint.renewed() for source in sources]
+        history = [(i, source.fingerprint, renewed[i]) for i, source in enumerate(sources)]
+        if found := next(filter(None, comm.allgather(overwritten(history))), None):
+            message = (
+                f"Source {found[0]} of uncertainty shares a Constant, Function or variable with an "
+                f"earlier one, in {found[1]}, and its value changed in between. Both get the last."
+            )
+            warn(comm, message, UserWarning)
         self._statement = Statement(
             space=space,
             a=a,
@@ -170,7 +179,7 @@ class ControlProblem(Described):
             observe=observed,
             nodes=Nodes.in_region(controls, actuated),
             options=options,
-            fingerprints=(fingerprint, *(source.fingerprint.renewed() for source in sources)),
+            fingerprints=(fingerprint, *renewed),
         )
 
     def _headline(self) -> str:

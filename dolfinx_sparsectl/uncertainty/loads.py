@@ -1,6 +1,7 @@
 """Given load shapes with random amplitudes."""
 
 from collections.abc import Iterable
+from itertools import pairwise
 from typing import Any
 
 import scipy.sparse as sp
@@ -9,6 +10,7 @@ import ufl
 from ..linalg.sparse import ThinMatrix
 from ..runtime.errors import InputError
 from ..runtime.parallel import collective
+from ..runtime.progress import warn
 from ..spaces.forms import arguments_of, check_form, check_tags, joined
 from ..spaces.state import StateSpace
 from .source import Effect
@@ -44,6 +46,18 @@ class RandomLoads(RandomVector):
             raise InputError("RandomLoads needs at least one form.")
         test = arguments_of(self._forms[0], 1, "Form 0 of RandomLoads")[0]
         self.mesh = test.ufl_function_space().mesh
+        repeated = any(
+            isinstance(form, ufl.Form)
+            and (form.coefficients() or form.constants())
+            and form.equals(other)
+            for form, other in pairwise(self._forms)
+        )
+        if repeated:
+            message = (
+                "RandomLoads has the same form twice. A Constant or Function has only its last "
+                "value, so give each form its own."
+            )
+            warn(self.mesh.comm, message, UserWarning)
         super().__init__(self.mesh.comm, self._forms, covariance, mean)
         self._set_correlation(correlation_time, frequency)
 

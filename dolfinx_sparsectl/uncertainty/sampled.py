@@ -12,6 +12,8 @@ from dolfinx import mesh as dmesh
 from ..linalg.petsc_state import Options
 from ..linalg.sparse import ThinMatrix
 from ..runtime.errors import InputError
+from ..runtime.parallel import largest
+from ..runtime.progress import warn
 from ..spaces.nodes import describe_element
 from ..spaces.region import Region
 from ..spaces.values import is_ufl, shape_of
@@ -74,6 +76,12 @@ class SampledField(Field):
         if len(columns) < 2:
             raise InputError(_TOO_FEW)
         self._snapshots = np.column_stack(columns)
+        if not largest(mesh.comm, np.ptp(self._snapshots, axis=1)):
+            message = (
+                "All samples of SampledField are equal, so it is not random. A list that holds one "
+                "Function many times has only its last values: pass copies, or a generator."
+            )
+            warn(mesh.comm, message, UserWarning)
 
     def _parameters(self) -> str:
         return f"{self._snapshots.shape[1]} snapshots"

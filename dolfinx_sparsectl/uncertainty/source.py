@@ -16,6 +16,7 @@ from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Indices, collective
 from ..spaces.fingerprints import Fingerprint
+from ..spaces.labels import labels_of
 from ..spaces.nodes import Nodes
 from ..spaces.state import StateSpace
 from ..spaces.values import as_floats
@@ -23,10 +24,15 @@ from ..spaces.values import as_floats
 
 @dataclass(frozen=True)
 class Coefficients:
-    """The entries of a short vector, as rows that all live on rank 0."""
+    """The entries of a short vector, as rows that all live on rank 0.
+
+    Attributes:
+        labels: The names that the user's covariance or mean gave the entries, if any.
+    """
 
     comm: MPI.Comm
     size: int
+    labels: tuple[Any, ...] = ()
 
     def own(self, array: Array) -> Array:
         """This rank's rows of a replicated array."""
@@ -35,6 +41,12 @@ class Coefficients:
     def read(self, value: Any, name: str) -> Array:
         """Check a vector that every rank passes, and return this rank's rows of it."""
         with collective(self.comm):
+            labels = tuple(labels_of(value))
+            if labels != self.labels and set(labels) == set(self.labels):
+                raise InputError(
+                    f"{name} has the labels {labels}, but the source has {self.labels}. Entries "
+                    "count by position, so put them in one order."
+                )
             vector = np.atleast_1d(as_floats(value, name))
             if vector.shape != (self.size,):
                 raise InputError(

@@ -36,14 +36,9 @@ class RandomVector(Source):
             [(type(self).__name__, s) for s in shapes], np.empty((0, 3))
         )
         self._comm, name = comm, f"The mean of {type(self).__name__}"
-        self._coordinates = Coefficients(comm, size)
-        with collective(comm):
-            first, second = (list(map(str, labels_of(item))) for item in (mean, covariance))
-            if first != second and sorted(first) == sorted(second):
-                raise InputError(
-                    f"{name} has the labels {first}, but the covariance has {second}. Both count "
-                    "by position, so put them in the order of the shapes."
-                )
+        self._coordinates = Coefficients(
+            comm, size, tuple(labels_of(covariance) or labels_of(mean))
+        )
         mean = np.zeros(size) if mean is None else mean
         self._mean = comm.bcast(self._coordinates.read(mean, name))
         self._check_shared(name, np.ravel(mean), self._mean)

@@ -60,8 +60,10 @@ def test_a_masked_value_is_missing(arguments, model, name):
 
 def test_a_mask_that_hides_nothing_in_the_region_does_no_harm(arguments):
     mesh = cases.space_of(arguments).mesh
-    field = sc.SampledField(mesh, cases.measure(mesh, "ds", cases.at(1, 0)), [holed, holed])
-    assert mesh.comm.allreduce(field.sample(0).x.array.real.max(), MPI.MAX) == pytest.approx(3)
+    field = sc.SampledField(
+        mesh, cases.measure(mesh, "ds", cases.at(1, 0)), [holed, lambda x: -holed(x)]
+    )
+    assert mesh.comm.allreduce(abs(field.sample(0).x.array).max(), MPI.MAX) == pytest.approx(3)
 
 
 TABLES = {
@@ -85,6 +87,20 @@ def test_columns_count_by_their_names(kind):
 def test_other_columns_count_by_position(columns):
     table = pytest.importorskip("pandas").DataFrame(POINTS, columns=columns)
     assert np.array_equal(sc.Sensors(2, noise=1, at=table).at, POINTS)
+
+
+def test_labelled_amplitudes_keep_one_order(arguments):
+    pd, forms = pytest.importorskip("pandas"), arguments["uncertainty"][0].forms
+    names = ["sun", "door", "wind"]
+    covariance = pd.DataFrame(cases.COVARIANCE, names, names)
+    mean = pd.Series(cases.MEAN, names)
+    with pytest.raises(ValueError, match="mean of RandomLoads has the labels"):
+        sc.RandomLoads(forms, covariance=covariance, mean=mean.sort_index())
+    source = sc.RandomLoads(forms, covariance=covariance, mean=mean)
+    law = sc.solve(cases.problem(arguments, uncertainty=[source]), beta=0)
+    assert np.allclose(law.control(mean).x.array, law.mean.x.array)
+    with pytest.raises(ValueError, match="realisation 0 has the labels"):
+        law.control(mean.sort_index())
 
 
 @pytest.mark.parametrize("narrow", [np.float32, lambda value: np.float32(value).tolist()])

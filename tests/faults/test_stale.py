@@ -88,6 +88,25 @@ def test_a_source_that_changes_between_scenarios(arguments, space, name):
             sc.Scenarios(problems)
 
 
+def test_a_mesh_that_moves_between_scenarios(arguments, space):
+    first = cases.problem(arguments)
+    dent(space.mesh)
+    with pytest.raises(ValueError, match=r"Scenario 1 shares .* in the mesh's coordinates"):
+        sc.Scenarios([first, cases.problem(arguments)])
+
+
+def test_data_that_changes_between_sources_shapes_or_samples(arguments, space):
+    knob = Knob(space)
+    sources = for_each_value(knob, lambda: SOURCES["RandomLoads"](knob))
+    with pytest.warns(UserWarning, match="Source 1 of uncertainty shares"):
+        cases.problem(arguments, uncertainty=sources)
+    forms = for_each_value(knob, lambda: ufl.inner(knob.constant, knob.test) * ufl.dx)
+    with pytest.warns(UserWarning, match="the same form twice"):
+        sc.RandomLoads(forms)
+    with pytest.warns(UserWarning, match="All samples of SampledField are equal"):
+        sc.SampledField(space.mesh, ufl.dx, for_each_value(knob, lambda: knob.function))
+
+
 def test_scenarios_may_differ_and_may_change_together(arguments, space):
     knob = Knob(space)
     source = SOURCES["mean closure"](knob)
