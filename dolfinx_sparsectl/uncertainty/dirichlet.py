@@ -28,11 +28,11 @@ class RandomDirichlet(RandomVector):
 
     Args:
         shapes: Conditions from `fem.dirichletbc`, on the state space or on parts of it.
-        covariance: Of `m`, symmetric and positive semidefinite. The identity by default.
-        mean: Of `m`. Zero by default.
+        covariance: The covariance matrix of `m`, positive semidefinite. The identity by default.
+        mean: The mean vector of `m`. Zero by default.
         correlation_time: The time in which the correlation of the deviation from the mean decays
             by a factor of e. Only `place` with a `period` uses it.
-        frequency: In cycles per unit of time. The correlation over a time t is
+        frequency: The cycles in a unit of time. The correlation over a time t is
             `exp(−t/correlation_time) cos(2π frequency t)`.
     """
 
@@ -76,8 +76,8 @@ class DirichletField(Source):
             it into vector values, and may hold a profile.
         space: The continuous Lagrange space that gets the values: that of the state, one of its
             blocks, or a subspace such as `W.sub(0)`.
-        correlation_time: As for the field, whose value is the default.
-        frequency: As for the field, whose value is the default.
+        correlation_time: The decay time of the values' correlation. By default the field's.
+        frequency: The cycles of that correlation in a unit of time. By default the field's.
     """
 
     _coordinates: Nodes
@@ -167,7 +167,7 @@ def _interpolation(source: Nodes, target: Nodes) -> sp.csr_array:
     element = source.space.ufl_element().basix_element
     table = element.tabulate(0, compat.interpolation_points(target.space))[0, :, :, 0]
     weights, columns = table[corners], numbers.array[source.space.dofmap.list[cells]]
-    # Basis functions off the region vanish on it.
+    # Basis functions off the region vanish on it, up to the round-off of their tabulation.
     rows, kept = np.nonzero((columns >= 0) & (abs(weights) > 1e-13))
     shape = (len(cells), source.comm.allreduce(count))
     return sp.csr_array((weights[rows, kept], (rows, columns[rows, kept])), shape=shape)

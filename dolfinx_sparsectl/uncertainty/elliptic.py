@@ -108,16 +108,16 @@ class EllipticField(GaussianField):
     Args:
         mesh: The mesh.
         region: A measure of the cells or facets on which the field acts.
-        gamma: Scales the variance.
-        power: Any real number above half the dimension of the region.
-        shift: Must be positive unless `zero_on` is given.
+        gamma: The factor of the covariance.
+        power: The exponent, a real number above half the dimension of the region.
+        shift: The squared inverse of a length of decay. Positive unless `zero_on` is given.
         zero_on: A marker `x -> bool` for the nodes at which the field equals its mean.
         mean: A number, UFL expression, Function or callable of `x`.
         direction: Turns the field into a vector load: a tuple or a UFL expression.
-        acts_on: A UFL expression, linear in the test function, that takes its place in the load.
+        acts_on: A UFL expression, linear in the test function, to stand for that in the load.
         correlation_time: The time in which the correlation of the deviation from the mean decays
             by a factor of e. Only `place` with a `period` uses it.
-        frequency: In cycles per unit of time. The correlation over a time t is
+        frequency: The cycles in a unit of time. The correlation over a time t is
             `exp(−t/correlation_time) cos(2π frequency t)`.
     """
 

@@ -24,11 +24,11 @@ class RandomLoads(RandomVector):
 
     Args:
         forms: Linear forms on the state space.
-        covariance: Of `m`, symmetric and positive semidefinite. The identity by default.
-        mean: Of `m`. Zero by default.
+        covariance: The covariance matrix of `m`, positive semidefinite. The identity by default.
+        mean: The mean vector of `m`. Zero by default.
         correlation_time: The time in which the correlation of the deviation from the mean decays
             by a factor of e. Only `place` with a `period` uses it.
-        frequency: In cycles per unit of time. The correlation over a time t is
+        frequency: The cycles in a unit of time. The correlation over a time t is
             `exp(−t/correlation_time) cos(2π frequency t)`.
     """
 

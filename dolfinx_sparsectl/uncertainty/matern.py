@@ -36,10 +36,10 @@ class MaternField(GaussianField):
         correlation_length: The distance √(8ν)/κ, at which the correlation has fallen to 0.14.
         mean: A number, UFL expression, Function or callable of `x`.
         direction: Turns the field into a vector load: a tuple or a UFL expression.
-        acts_on: A UFL expression, linear in the test function, that takes its place in the load.
+        acts_on: A UFL expression, linear in the test function, to stand for that in the load.
         correlation_time: The time in which the correlation of the deviation from the mean decays
             by a factor of e. Only `place` with a `period` uses it.
-        frequency: In cycles per unit of time. The correlation over a time t is
+        frequency: The cycles in a unit of time. The correlation over a time t is
             `exp(−t/correlation_time) cos(2π frequency t)`.
     """
 

@@ -35,10 +35,10 @@ class SampledField(Field):
         samples: At least two Functions or callables of `x`, which are copied. If the first is a
             Lagrange Function, all are interpolated into its space, and otherwise to degree 1.
         direction: Turns scalar snapshots into a vector load: a tuple or a UFL expression.
-        acts_on: A UFL expression, linear in the test function, that takes its place in the load.
+        acts_on: A UFL expression, linear in the test function, to stand for that in the load.
         correlation_time: The time in which the correlation of the deviation from the mean decays
             by a factor of e. Only `place` with a `period` uses it.
-        frequency: In cycles per unit of time. The correlation over a time t is
+        frequency: The cycles in a unit of time. The correlation over a time t is
             `exp(−t/correlation_time) cos(2π frequency t)`.
     """
 

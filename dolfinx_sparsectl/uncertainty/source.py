@@ -89,7 +89,7 @@ class Effect:
     """How a source enters the PDE.
 
     Attributes:
-        matrix: Takes the rows of a realisation to a load, as the paper's B, or to Dirichlet values.
+        matrix: The map from a realisation's rows to a load (the paper's B) or to Dirichlet values.
         fixed: The rows of the state that get the Dirichlet values, or `None` for a load.
     """
 
@@ -108,7 +108,7 @@ class Disturbance:
         effect: Assembles what a realisation does to the PDE on a state space.
         correlation_time: The deviation from the mean has the correlation
             `exp(−t/correlation_time) cos(2π frequency t)` over a time t. `None` if not stated.
-        frequency: In cycles per unit of time.
+        frequency: The cycles of that correlation in a unit of time.
         fingerprint: The checksums of the data that is read later, from when the source was made.
     """
 
