@@ -64,7 +64,7 @@ class ControlProblem(Described):
             Function of one block, or a tuple with a Function or `None` for every block.
         control_element: `("Lagrange", 1)` or `("DG", 0)`.
         petsc_options: Options without the prefix. The command line overrides them.
-        petsc_options_prefix: Of every KSP and EPS that works on this problem.
+        petsc_options_prefix: The prefix of every KSP and EPS that works on this problem.
 
     Attributes:
         mesh: The mesh, whose communicator every operation uses.

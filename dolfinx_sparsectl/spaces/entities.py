@@ -13,9 +13,9 @@ class Entities:
     """Entities of a mesh, each held by one rank.
 
     Attributes:
-        dim: Their dimension.
-        cells: A local cell that holds each.
-        sides: The number of each within that cell. It is zero for the cell itself.
+        dim: The topological dimension of the entities.
+        cells: A local cell that holds each entity.
+        sides: The local number of each entity within that cell, and zero for a cell itself.
     """
 
     dim: int

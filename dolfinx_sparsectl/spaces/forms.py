@@ -87,7 +87,7 @@ def _check_members(item: Any, space: StateSpace, name: str) -> None:
 
 
 def _is_linear(form: ufl.Form, space: StateSpace) -> bool:
-    """The form compiler finds this too, but on one rank only, and raises what no one catches."""
+    """Whether each term is linear. The form compiler checks that on one rank only."""
     if space.blocked:
         # Each block becomes a multiple of one scalar argument.
         for number in sorted({argument.number() for argument in _arguments(form)}):

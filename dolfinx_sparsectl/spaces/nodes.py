@@ -33,6 +33,7 @@ def bounding_box(mesh: dmesh.Mesh) -> tuple[Array, Array]:
 def position_tolerance(mesh: dmesh.Mesh) -> float:
     """How far round-off may move a point between two copies of a mesh."""
     low, high = bounding_box(mesh)
+    # Text formats keep about ten digits, and far from the origin arithmetic leaves about twelve.
     return 1e-9 * np.max(high - low) + 1e-12 * np.max(np.abs([low, high]))
 
 
@@ -136,7 +137,7 @@ class Nodes:
 
     @cached_property
     def _template(self) -> fem.Function:
-        """Made on first use, because it takes two communicators. Collective."""
+        """A Function to copy, made on first use since it takes two communicators. Collective."""
         return fem.Function(self.space)
 
     @classmethod

@@ -76,6 +76,7 @@ def as_floats(value: Any, name: str, *, allow_complex: bool = False) -> Scalars:
     if array.dtype.kind == "c" and COMPLEX_BUILD:
         if allow_complex:
             return array.astype(np.complex128)
+        # Complex arithmetic on real data leaves round-off in the imaginary part.
         if not np.any(abs(array.imag) > 1e-12 * np.max(abs(array), initial=0)):
             array = array.real
     if array.dtype.kind not in "biuf":

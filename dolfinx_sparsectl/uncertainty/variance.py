@@ -18,12 +18,16 @@ from ..linalg.tall import row_dots
 from ..runtime.parallel import Array, Indices, largest, offset, sum_arrays, total
 from ..spaces.nodes import Nodes
 
-# Up to this many nodes are probed one by one, which leaves nothing to estimate.
+# Up to this many nodes are probed one by one, which is exact, and cheap on so small a system.
 _FEW_NODES = 1000
+# Boxes along a correlation length. Smaller ones leave less to chance, but bring the boxes of one
+# probe closer than the field's range.
 _BOXES_PER_LENGTH = 6
 # For each dimension of space: box b joins the probe `b · strides mod count`. These lattices keep
 # the boxes of a probe at least 24, 11 and 7 boxes apart.
 _LATTICES = {1: (24, (1, 0, 0)), 2: (120, (1, 11, 0)), 3: (310, (1, 99, 191))}
+# The probes of the remainder, whose variance they give to √(2/96) = 14%, and the columns of one
+# solve, which bound the memory.
 _RANDOM_PROBES, _BLOCK = 96, 32
 
 
@@ -33,10 +37,10 @@ def nodal_variances(
     """Estimate the squared row norms of a covariance root, alike on any partition and in any unit.
 
     Args:
-        root: Takes white noise at the nodes to the field's values there.
+        root: The map from white noise at the nodes to the field's values there.
         nodes: The nodes.
-        weights: Their lumped masses.
-        dim: The dimension of their region.
+        weights: The lumped mass of each node.
+        dim: The dimension of the field's region.
         length: The correlation length.
     """
     count = nodes.comm.allreduce(len(weights))
