@@ -10,7 +10,7 @@ from scipy.spatial import KDTree
 
 from ..runtime.errors import InputError
 from ..runtime.memory import check_fits
-from ..runtime.parallel import Array, Indices
+from ..runtime.parallel import Array, Indices, Mask
 from .shapes import DIMENSION, FACET, side_corners, to_basix
 
 logger = logging.getLogger("dolfinx_sparsectl")
@@ -29,8 +29,8 @@ class Block:
 
     Attributes:
         shape: The name of the shape in Basix.
-        nodes: For each element, its rows of the points, in Basix's order.
-        groups: For the number or name of each group, its rows of `nodes`.
+        nodes: Rows of the points in Basix's order, of shape (elements, nodes of an element).
+        groups: The rows of `nodes` that belong to each group, by its number or name.
     """
 
     shape: str
@@ -132,21 +132,37 @@ def by_tag(tags: npt.ArrayLike) -> Members:
 
 
 def share_out(blocks: list[Block], rows: Indices) -> Iterator[tuple[Block, Indices]]:
-    """Split rows that count through all blocks into the rows of each."""
+    """Turn row numbers that run on from block to block into the rows within each block."""
     for block in blocks:
         if len(own := rows[(rows >= 0) & (rows < len(block.nodes))]):
             yield block, own
         rows = rows - len(block.nodes)
 
 
-def side_group(
-    convention: str, blocks: list[Block], rows: Indices, sides: Indices, key: Key
-) -> Iterator[Block]:
-    """The facets of a group, each given as a row through all blocks and a side from 0."""
-    for side in np.unique(sides):
-        for block, own in share_out(blocks, rows[sides == side]):
-            nodes = block.nodes[own][:, side_corners(convention, block.shape)[side]]
-            yield Block.listed(convention, FACET[block.shape], nodes, {key: np.arange(len(own))})
+def side_block(convention: str, block: Block, rows: Indices, side: int | None, key: Key) -> Block:
+    """One side of some elements, as a block that is wholly in the group `key`.
+
+    Args:
+        convention: The format that numbers the sides.
+        block: The elements.
+        rows: The rows of `block` whose side is wanted.
+        side: The side, counted from 0. `None` is the element itself, as for the face of a shell.
+        key: The number or name of the group.
+    """
+    groups: Members = {key: np.arange(len(rows))}
+    if side is None:
+        return Block(block.shape, block.nodes[rows], groups)
+    corners = side_corners(convention, block.shape)[side]
+    return Block.listed(convention, FACET[len(corners)], block.nodes[rows][:, corners], groups)
+
+
+def notice_left_out(counts: dict[str, int], blocks: list[Block]) -> None:
+    """Tell of the springs, masses and the like that were skipped, by the name of their type."""
+    listed = ", ".join(f"{count} {name}" for name, count in counts.items())
+    if counts and not any(len(block.nodes) for block in blocks):
+        raise InputError(f"it has no cells, but only elements that fill no region: {listed}")
+    if counts:
+        logger.warning("Elements that are not cells are left out: %s.", listed)
 
 
 class Numbering:
@@ -160,6 +176,10 @@ class Numbering:
         if np.any(steps == 0):
             raise InputError(f"it defines {noun} {self._sorted[np.argmin(steps)]} twice")
         self._has_gaps = bool(np.any(steps > 1))
+
+    def defines(self, labels: Indices) -> Mask:
+        """Whether each label is one of the file's."""
+        return np.isin(labels, self._sorted)
 
     def rows(self, labels: Indices) -> Indices:
         """The row of each label."""

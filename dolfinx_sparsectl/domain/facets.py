@@ -31,7 +31,8 @@ class Facets:
 
 def find_facets(contents: Contents, cells: Block) -> Facets:
     """Number the facets of `cells`, and look up the elements of `contents` among them."""
-    dimension, shape = cells.dimension - 1, FACET[cells.shape]
+    dimension = cells.dimension - 1
+    shape = FACET[len(entities(cells.shape, dimension)[0])]
     blocks, overlays = (
         [block for block in some if block.dimension == dimension and block.groups]
         for some in (contents.blocks, contents.overlays)
@@ -70,7 +71,7 @@ def find_facets(contents: Contents, cells: Block) -> Facets:
 
 
 def _notice_seams(points: Array, cells: Block, outer: Indices, rim: Indices) -> None:
-    """Look for a second vertex at each node of the `rim`, on the scale of the `outer` cells."""
+    """Warn of two vertices in one place, given each boundary facet's cell and its corners."""
     ends = points[cells.nodes[outer][:, entities(cells.shape, 1)]]
     tolerance = 1e-4 * np.linalg.norm(ends[:, :, 0] - ends[:, :, 1], axis=2).min()
     used = np.bincount(cells.nodes[:, : CORNERS[cells.shape]].ravel(), minlength=len(points)) > 0

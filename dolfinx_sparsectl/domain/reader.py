@@ -1,7 +1,7 @@
 """Reading a mesh file on rank 0, and sharing it out."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from mpi4py import MPI
@@ -18,8 +18,9 @@ from .domain import Catalogue, Domain
 from .facets import find_facets
 from .formats import blaming, read_contents
 from .groups import normalise, tag_atoms
-from .repair import compact, uniform_cells
+from .repair import compact, merge_cells, split_quadrilaterals
 from .shapes import CORNERS
+from .tetrahedra import split_solids, with_triangular_facets
 
 
 @dataclass
@@ -106,8 +107,15 @@ def _assemble(contents: Contents, source: str) -> _WholeMesh:
         [block for block in some if block.dimension >= dimension and len(block.nodes)]
         for some in (contents.blocks, contents.overlays)
     )
-    points, cells = uniform_cells(contents.points, blocks, overlays)
-    facets = find_facets(contents, cells)
+    points, merged = merge_cells(contents.points, blocks, overlays)
+    if len(merged) == 1 and merged[0].shape not in ("prism", "pyramid"):
+        (cells,) = merged
+    elif dimension == 2:
+        cells = split_quadrilaterals(points, *merged)
+    else:
+        contents = with_triangular_facets(contents, merged)
+        points, cells = split_solids(points, merged)
+    facets = find_facets(replace(contents, points=points), cells)
 
     def names(wanted: int) -> dict[str, list[int]]:
         return {name: numbers for (d, name), numbers in contents.names.items() if d == wanted}

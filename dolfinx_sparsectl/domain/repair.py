@@ -1,4 +1,4 @@
-"""Turning the elements of a file into cells of one shape and order, each listed once."""
+"""Turning the elements of a file into complete cells, each listed once."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -8,7 +8,7 @@ import numpy as np
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Indices
 from .contents import Block, Key, Members, logger
-from .shapes import CORNERS, DIMENSION, second_order_nodes
+from .shapes import CORNERS, second_order_nodes
 
 # The two triangles on either side of each diagonal, as nodes of a second-order quadrilateral.
 _HALVES = np.array(
@@ -44,15 +44,15 @@ def join_groups(blocks: Iterable[Block], renumber: Indices) -> Members:
     return {key: np.concatenate(rows) for key, rows in parts.items()}
 
 
-def uniform_cells(points: Array, blocks: list[Block], overlays: list[Block]) -> tuple[Array, Block]:
-    """Merge `blocks` of one dimension into one, with the groups of `overlays` too.
+def merge_cells(
+    points: Array, blocks: list[Block], overlays: list[Block]
+) -> tuple[Array, list[Block]]:
+    """Merge `blocks` of one dimension into one block for each shape, with the groups of `overlays`.
 
     Returns:
-        The points, with any new ones at the end, and the cells.
+        The points, with any new ones at the end, and the blocks, sorted by shape.
     """
     shapes = sorted({block.shape for block in blocks})
-    if len(shapes) > 1 and DIMENSION[shapes[0]] == 3:
-        raise InputError("it mixes tetrahedra and hexahedra. Mesh it with one shape of cell")
     if len({block.nodes.shape[1] == CORNERS[block.shape] for block in blocks}) > 1:
         raise InputError("it mixes cells of first and second order")
     if any(block.shape not in shapes for block in overlays):
@@ -62,7 +62,7 @@ def uniform_cells(points: Array, blocks: list[Block], overlays: list[Block]) -> 
         cells = _merge(*([b for b in some if b.shape == shape] for some in (blocks, overlays)))
         points, cells.nodes = _complete(points, cells)
         merged.append(cells)
-    return points, merged[0] if len(merged) == 1 else _split(points, *merged)
+    return points, merged
 
 
 def _merge(blocks: list[Block], overlays: list[Block]) -> Block:
@@ -83,7 +83,7 @@ def _merge(blocks: list[Block], overlays: list[Block]) -> Block:
 
 
 def _complete(points: Array, cells: Block) -> tuple[Array, Indices]:
-    """Add the nodes that 8-node quadrilaterals and 20-node hexahedra lack, keeping their shape."""
+    """Add the nodes of faces and interiors that serendipity cells lack, keeping their shape."""
     layout = second_order_nodes(cells.shape)
     nodes, corners, given = cells.nodes, CORNERS[cells.shape], cells.nodes.shape[1]
     if given in (corners, len(layout)):
@@ -102,7 +102,7 @@ def _complete(points: Array, cells: Block) -> tuple[Array, Indices]:
     return points, nodes
 
 
-def _split(points: Array, quadrilaterals: Block, triangles: Block) -> Block:
+def split_quadrilaterals(points: Array, quadrilaterals: Block, triangles: Block) -> Block:
     """Cut each quadrilateral in two, along a diagonal that lies inside it."""
     count, others = len(quadrilaterals.nodes), len(triangles.nodes)
     logger.warning(

@@ -10,7 +10,7 @@ import basix
 
 from ..runtime.errors import InputError
 
-# Each element's shape and number of nodes, then its code in Gmsh, MED, XDMF and VTK.
+# The shape and number of nodes of each kind of element, then its code in Gmsh, MED, XDMF and VTK.
 _ELEMENTS = (
     ("point", 1, 15, "PO1", 1, 1),
     ("interval", 2, 1, "SE2", 2, 3),
@@ -25,15 +25,22 @@ _ELEMENTS = (
     ("hexahedron", 8, 5, "HE8", 9, 12),
     ("hexahedron", 20, 17, "H20", 48, 25),
     ("hexahedron", 27, 12, "H27", 50, 29),
+    ("prism", 6, 6, "PE6", 8, 13),
+    ("prism", 15, 18, "P15", 40, 26),
+    ("prism", 18, 13, "P18", 41, 32),
+    ("pyramid", 5, 7, "PY5", 7, 14),
+    ("pyramid", 13, 19, "P13", 39, 27),
+    ("pyramid", 14, 14, None, None, None),
 )
-GMSH, MED, XDMF, VTK = ({row[i]: row[:2] for row in _ELEMENTS} for i in range(2, 6))
+GMSH, MED, XDMF, VTK = ({row[i]: row[:2] for row in _ELEMENTS if row[i]} for i in range(2, 6))
+KINDS = {row[:2] for row in _ELEMENTS}
 _TOPOLOGY = {row[0]: basix.topology(basix.CellType[row[0]]) for row in _ELEMENTS}
 DIMENSION = {shape: len(topology) - 1 for shape, topology in _TOPOLOGY.items()}
 CORNERS = {shape: len(topology[0]) for shape, topology in _TOPOLOGY.items()}
-_BY_CORNERS = {(DIMENSION[shape], CORNERS[shape]): shape for shape in _TOPOLOGY}
-FACET = {s: _BY_CORNERS[d - 1, len(_TOPOLOGY[s][-2][0])] for s, d in DIMENSION.items() if d}
+# The shape of a facet, by its number of corners.
+FACET = {CORNERS[shape]: shape for shape, dimension in DIMENSION.items() if dimension < 3}
 SUPPORTED = (
-    "only intervals, triangles, quadrilaterals, tetrahedra and hexahedra "
+    "only intervals, triangles, quadrilaterals, tetrahedra, hexahedra, prisms and pyramids "
     "of first or second order are supported"
 )
 
@@ -49,6 +56,8 @@ _VTK = {
     "quadrilateral": "0 1 2 3 01 12 23 30 0123",
     "tetrahedron": "0 1 2 3 01 12 20 03 13 23",
     "hexahedron": f"{_RINGS} 0374 1265 0154 2376 0123 4567 01234567",
+    "prism": "0 1 2 3 4 5 01 12 20 34 45 53 03 14 25 0143 1254 2035",
+    "pyramid": "0 1 2 3 4 01 12 23 30 04 14 24 34 0123",
 }
 _NODES = {
     "vtk": _VTK,
@@ -57,6 +66,8 @@ _NODES = {
         "tetrahedron": "0 1 2 3 01 12 20 03 23 13",
         "hexahedron": f"{_HEXAHEDRON} 01 03 04 12 15 23 26 37 45 47 56 67 "
         "0123 0154 0374 1265 2376 4567 01234567",
+        "prism": "0 1 2 3 4 5 01 02 03 12 14 25 34 35 45 0143 0253 1254",
+        "pyramid": "0 1 2 3 4 01 03 04 12 14 23 24 34 0123",
     },
     "med": {**_VTK, "hexahedron": f"{_RINGS} 0123 0154 1265 2376 0374 4567 01234567"},
     "abaqus": {**_VTK, "hexahedron": f"{_RINGS} 01234567 0123 4567 0154 1265 2376 0374"},
@@ -64,15 +75,28 @@ _NODES = {
         **_VTK,
         "hexahedron": f"{_HEXAHEDRON} 01 12 23 30 04 15 26 37 45 56 67 74 "
         "01234567 0123 4567 0374 1265 0154 2376",
+        "prism": "0 1 2 3 4 5 01 12 20 03 14 25 34 45 53 0143 1254 2035",
     },
 }
-# The corners of the sides 1, 2, ... of each shape.
+_NODES["nastran"] = _NODES["exodus"]
+# The corners of the sides 1, 2, ... of each shape. Exodus lists each face anticlockwise, as seen
+# from outside.
 _EDGES = {"interval": "0 1", "triangle": "01 12 20", "quadrilateral": "01 12 23 30"}
 _SIDES = {
-    "abaqus": _EDGES
-    | {"tetrahedron": "012 031 132 230", "hexahedron": "0123 4765 0451 1562 2673 3740"},
-    "exodus": _EDGES
-    | {"tetrahedron": "013 123 032 021", "hexahedron": "0154 1265 2376 0473 0321 4567"},
+    "abaqus": {
+        **_EDGES,
+        "tetrahedron": "012 031 132 230",
+        "hexahedron": "0123 4765 0451 1562 2673 3740",
+        "prism": "012 345 0143 1254 2035",
+        "pyramid": "0123 041 142 243 340",
+    },
+    "exodus": {
+        **_EDGES,
+        "tetrahedron": "013 123 032 021",
+        "hexahedron": "0154 1265 2376 0473 0321 4567",
+        "prism": "0143 1254 0352 021 345",
+        "pyramid": "014 124 234 304 0321",
+    },
 }
 
 
@@ -84,17 +108,21 @@ def entities(shape: str, dimension: int) -> list[list[int]]:
 @cache
 def second_order_nodes(shape: str) -> tuple[frozenset[int], ...]:
     """The corners around each node of a complete second-order cell, in Basix's order."""
-    every = (corners for some in _TOPOLOGY[shape] for corners in some)
-    is_simplex = CORNERS[shape] == DIMENSION[shape] + 1
-    return tuple(frozenset(corners) for corners in every if not is_simplex or len(corners) <= 2)
+    # Only vertices, edges, quadrilaterals and hexahedra have a node of their own.
+    return tuple(
+        frozenset(corners)
+        for dimension, some in enumerate(_TOPOLOGY[shape])
+        for corners in some
+        if len(corners) == 2**dimension
+    )
 
 
 @cache
 def to_basix(convention: str, shape: str, size: int) -> list[int]:
     """The columns of a format's cell of `size` nodes, in the order in which Basix wants them."""
-    if (shape, size) not in VTK.values():
+    if (shape, size) not in KINDS:
         raise InputError(f"it has {shape} cells of {size} nodes, but {SUPPORTED}")
-    corner = _BASIX_CORNER if shape in ("quadrilateral", "hexahedron") else range(4)
+    corner = _BASIX_CORNER if shape in ("quadrilateral", "hexahedron", "pyramid") else range(6)
     listed = [
         frozenset(corner[int(digit)] for digit in node)
         for node in _NODES[convention][shape].split()

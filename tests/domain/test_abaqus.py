@@ -3,6 +3,7 @@ from domain.checks import assert_facets_at, count, volume
 from domain.writers import write_text
 
 from dolfinx_sparsectl.domain import read_mesh
+from dolfinx_sparsectl.runtime.errors import InputError
 
 # Three cells in a row, with the areas 1, 2 and 4.
 NODES = "*Node\n" + "".join(f"{1 + i}, {2 ** (i // 2) - 1}, {i % 2}\n" for i in range(8))
@@ -64,3 +65,124 @@ def test_no_line_break_at_the_end(comm, folder, noticed, included):
     domain = read_mesh(path, comm)
     assert (volume(domain), count(domain, domain.cells())) == pytest.approx((7, 3))
     assert noticed("strip.inp may be cut off")
+
+
+@pytest.fixture
+def read(comm, folder):
+    return lambda deck, name="deck.inp": read_mesh(write_text(comm, folder / name, deck), comm)
+
+
+def surface(kind, side):
+    return f"{NODES}{ELEMENTS.replace('CPS4', kind)}*Surface, name=Load\n2, {side}\n"
+
+
+@pytest.mark.parametrize(
+    ("kind", "side", "x"),
+    [
+        ("CPS4", "S2", 3),
+        ("CAX4", "S4", 1),
+        ("S4", "S4", 3),
+        ("S4R", "S6", 1),
+        ("M3D4", "S4", 3),
+        ("S4R", "E2", 3),
+        ("DS4", "E4", 1),
+    ],
+)
+def test_the_edges_of_plane_elements_and_of_shells(read, kind, side, x):
+    assert_facets_at(read(surface(kind, side)), "Load", x)
+
+
+def test_the_edges_of_a_triangular_shell(read):
+    deck = f"{NODES}*Element, type=S3\n1, 1, 2, 3\n2, 4, 2, 3\n*Surface, name=Ends\n"
+    assert_facets_at(read(f"{deck}1, S3\n"), "Ends", 0)
+    assert_facets_at(read(f"{deck}2, S5\n"), "Ends", 1)
+
+
+@pytest.mark.parametrize(("kind", "side"), [("S4", "S1"), ("S4R", "SPOS"), ("CPS4", "SN")])
+def test_the_face_of_a_shell_is_a_group_of_cells(read, kind, side):
+    assert volume(read(surface(kind, side)), "Load") == pytest.approx(2)
+    domain = read(surface(kind, side) + "*Elset, elset=Load\n3\n")
+    assert (volume(domain, "Load"), volume(domain, "surface Load")) == pytest.approx((4, 2))
+
+
+def test_the_sides_of_a_beam(read):
+    deck = f"{NODES}*Element, type=B31\n1, 1, 3\n2, 3, 5\n*Surface, name=Load\n2, "
+    assert volume(read(f"{deck}S2\n"), "Load") == pytest.approx(2)
+    assert_facets_at(read(f"{deck}END2\n"), "Load", 3)
+
+
+@pytest.mark.parametrize(
+    "nodes",
+    ["1\n2, 2.\n3, 2., 1., 0.\n4, , 1.D0\n", "1, , 0.\n2, 2., \n3, 2., 1.\n4, , 1.\n"],
+    ids=["left out", "blank"],
+)
+def test_missing_coordinates_are_zero(read, nodes):
+    assert volume(read(f"*Node\n{nodes}*Element, type=S4\n1, 1, 2, 3, 4\n")) == pytest.approx(2)
+
+
+def test_springs_and_gaps_are_left_out(read, noticed):
+    others = "*Element, type=SPRINGA, elset=Links\n4, 7, 8\n*Element, type=GAPUNI\n5, 1, 7\n"
+    domain = read(f"{NODES}{others}{ELEMENTS}*Elset, elset=Some\nLinks, 5, 2\n")
+    assert (volume(domain), volume(domain, "Some")) == pytest.approx((7, 2))
+    assert "facet groups: none" in str(domain)
+    assert noticed("left out: 1 SPRINGA, 1 GAPUNI")
+
+
+def test_assembly_sets_that_name_no_instance(read):
+    domain = read(f"""*Part, name=Strip
+{NODES}{ELEMENTS}*End Part
+*Assembly, name=All
+*Instance, name=S-1, part=Strip
+10., ,
+*End Instance
+*Node
+1, 5., 5., 5.
+*Nset, nset=Reference
+1, 2
+*Nset, nset=End
+7, 8
+*Elset, elset=_edge
+1,
+*Surface, name=Start
+_edge, S4
+*End Assembly
+""")
+    assert_facets_at(domain, "Start", 10)
+    assert_facets_at(domain, "End", 17)
+    assert "Reference" not in str(domain)
+
+
+def test_more_ways_to_give_nodes_and_sets(read, noticed):
+    domain = read(f"""{NODES}{ELEMENTS.replace("4, 2", "4, 2, 7,")}*Elset, elset=Most, generate
+2, 9
+*Elset, elset=First
+1
+*Nset, nset=Around, elset=First
+*Surface, name=End, type=NODE
+7, 0.5
+8
+""")
+    assert (volume(domain), volume(domain, "Most")) == pytest.approx((7, 6))
+    assert count(domain, domain.facets("Around"), 1) == 3
+    assert_facets_at(domain, "End", 7)
+    assert noticed("'Most' loses 6 members")
+    assert noticed("1 CPS4 elements list more than 4 nodes")
+
+
+def test_the_name_that_calculix_graphix_gives(read):
+    assert volume(read(f"** Nodes\n{NODES}{ELEMENTS}", "all.msh")) == pytest.approx(7)
+
+
+@pytest.mark.parametrize(
+    ("deck", "message"),
+    [
+        (surface("CPS4", "S5"), "side S5, which CPS4 elements lack"),
+        (NODES + ELEMENTS.replace("4, 2", "4"), "do not have 4 nodes each"),
+        (NODES + "*Element, type=SPRINGA\n1, 1, 2\n", "no cells, .* 1 SPRINGA"),
+        (NODES + ELEMENTS + "*Imperfection, file=mode\n", "IMPERFECTION is not supported"),
+    ],
+    ids=["side", "short", "springs", "keyword"],
+)
+def test_refusals_name_the_cause(read, deck, message):
+    with pytest.raises(InputError, match=message):
+        read(deck)

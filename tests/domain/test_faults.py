@@ -139,12 +139,12 @@ def test_bad_nodes(comm, folder, name):
     ("name", "pattern", "text", "message"),
     [
         ("text-4.msh", rb"(Format\n)4.1", b"4", "format 4 is not supported"),
-        ("text-4.msh", rb"(\n2 4 )2(?= 8\n)", b"6", "prisms"),
+        ("text-4.msh", rb"(\n2 4 )2(?= 8\n)", b"21", "Gmsh type 21"),
         ("text-2.msh", rb"(\$Elements\n)22", b"21", "does not match its own counts"),
         ("text-2.msh", rb"( 0)\.5", b",5", "'0,5' where a number should be"),
         ("text-2.msh", rb"(\n)99993", b"100000", "defines node 100000 twice"),
         ("text.vtu", rb'("types"[^>]*>\s*)5', b"99", "only 21 of its 22 cells"),
-        ("text.inp", rb"(type=)CPS3", b"C3D6", "Abaqus type C3D6"),
+        ("text.inp", rb"(type=)CPS3", b"U1", "Abaqus type U1"),
     ],
 )
 def test_unsupported_and_inconsistent_files(comm, folder, name, pattern, text, message):

@@ -3,6 +3,7 @@
 import h5py
 import meshio
 import numpy as np
+import pytest
 from domain.samples import FACET, NODES, dimension
 
 from dolfinx_sparsectl.domain import read_mesh
@@ -202,3 +203,30 @@ def write_text(comm, path, text):
 
 def round_trip(comm, path, sample, edit=None):
     return read_mesh(write(comm, path, sample, edit), comm)
+
+
+def exodus(comm, path, kind, points, side, storage="NETCDF3_64BIT_OFFSET", edit=None):
+    """One element in block 10, with side set 20 on one `side`, and node sets where x = 0."""
+    netcdf = pytest.importorskip("netCDF4")
+    points = np.array(points, dtype=float)
+    left = 1 + np.flatnonzero(points[:, 0] == 0).astype("i4")
+    arrays = {"coord": points.T, "connect1": np.arange(1, len(points) + 1, dtype="i4")[None]}
+    lists = {"eb_prop1": [10], "ss_prop1": [20], "ns_prop1": [20, 30], "elem_ss1": [1]}
+    lists |= {"side_ss1": [side], "node_ns1": left, "node_ns2": left}
+    arrays |= {key: np.array(values, dtype="i4") for key, values in lists.items()}
+    for key, names in {"eb": ["steel"], "ss": ["load"], "ns": ["", "clamp"]}.items():
+        arrays[f"{key}_names"] = np.array(names, dtype="S33").view("S1").reshape(-1, 33)
+
+    def task():
+        with netcdf.Dataset(path, "w", format=storage) as file:
+            file.createDimension("num_nodes", len(points))
+            file.createDimension("num_dim", points.shape[1])
+            for key, values in arrays.items():
+                axes = [file.createDimension(f"{key}_{i}", n) for i, n in enumerate(values.shape)]
+                file.createVariable(key, values.dtype, axes)[:] = values
+            file["connect1"].elem_type = kind
+            if edit:
+                edit(file)
+
+    on_root(comm, task)
+    return path

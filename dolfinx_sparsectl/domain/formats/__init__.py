@@ -6,18 +6,18 @@ from pathlib import Path
 
 from ...runtime.errors import InputError
 from ..contents import Contents
-from . import abaqus, dolfin_xml, exodus, gmsh, med, through_meshio, vtk, xdmf
+from . import abaqus, dolfin_xml, exodus, gmsh, med, nastran, through_meshio, vtk, xdmf
 
 _READERS: dict[str, Callable[..., Contents]] = {
     ".msh": gmsh.read,
     ".xdmf .xmf": xdmf.read,
     ".vtk": vtk.read_legacy,
     ".vtu": vtk.read_xml,
-    ".med": med.read,
+    ".med .mmed .rmed": med.read,
     ".inp": abaqus.read,
     ".xml .xml.gz": dolfin_xml.read,
     ".e .exo .ex2 .g": exodus.read,
-    ".bdf .nas .fem": through_meshio.read_nastran,
+    ".bdf .nas .fem": nastran.read,
     ".mesh .meshb": through_meshio.read_medit,
     ".vol .vol.gz": through_meshio.read_netgen,
 }
@@ -51,6 +51,8 @@ def read_contents(path: Path, wanted: str | None, mesh: Contents | None = None) 
         if path.name.lower().endswith(tuple(suffixes.split())):
             if mesh and reader is dolfin_xml.read:
                 return dolfin_xml.read_markers(path, mesh)
+            if reader is gmsh.read and abaqus.recognises(path):  # CalculiX GraphiX writes all.msh.
+                return abaqus.read(path)
             has_arrays = reader in (xdmf.read, vtk.read_legacy, vtk.read_xml)
             return reader(path, wanted) if has_arrays else reader(path)
     raise InputError(f'its suffix "{path.suffix}" is not one of {" ".join(_READERS)}')

@@ -6,20 +6,26 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import numpy.typing as npt
 
 from ...runtime.errors import InputError
+from ...runtime.parallel import Array
 from ..contents import logger
-from .text import numbers, read_text
+from .text import fortran_real, numbers, read_text
 
 _DEEPEST_INCLUDE = 16
 
 
 @dataclass
 class Card:
-    """A keyword and the names of its options, in upper case, with its lines of data.
+    """A keyword line, with the lines of data that follow it.
 
-    The `scope` of a card in a part is the name of the part's instance, with a dot.
+    Attributes:
+        keyword: The keyword in upper case, without its star.
+        options: The value of each option, by its name in upper case.
+        data: The lines up to the next keyword.
+        scope: For a card in a part, the name of the part's instance and a dot.
     """
 
     keyword: str
@@ -30,6 +36,19 @@ class Card:
     def values(self, dtype: npt.DTypeLike) -> npt.NDArray[Any]:
         """All numbers of the data, in one array."""
         return numbers(self.data.replace(",", " "), dtype)
+
+    def table(self, width: int) -> Array:
+        """The first `width` numbers of each line of data. Blank and missing fields are zero."""
+        if not self.data.strip():
+            return np.empty((0, width))
+        try:
+            rows = np.loadtxt(self.data.splitlines(), delimiter=",", comments=None, ndmin=2)
+        except ValueError:
+            lines = (line for line in self.data.splitlines() if line.strip(", \t"))
+            fields = (line.split("," if "," in line else None) + [""] * width for line in lines)
+            values = [[fortran_real(field.strip()) for field in some[:width]] for some in fields]
+            rows = np.array(values).reshape(-1, width)
+        return np.pad(rows[:, :width], ((0, 0), (0, max(width - rows.shape[1], 0))))
 
     def lines(self) -> list[list[str]]:
         """The fields of each line of data."""
@@ -74,7 +93,7 @@ def _expand(path: Path, depth: int) -> str:
         card = next(_cards(match[0]))
         if "INPUT" not in card.options:
             return match[0]
-        included = _expand(path.parent / card.options["INPUT"], depth + 1)
+        included = _expand(path.parent / card.options["INPUT"].replace("\\", "/"), depth + 1)
         return included if card.keyword == "INCLUDE" else match[0] + included
 
     return re.sub(r"\n\*(?:include|node|element)[ \t]*,.*", insert, text, flags=re.IGNORECASE)

@@ -89,5 +89,5 @@ def _collection(collection: Element, cells: Block, dimension: int) -> Block:
         raise InputError("it has a marker on a cell that does not exist")
     # DOLFIN sorts the vertices of each cell, and then numbers its facets as Basix does.
     corners: Indices = np.sort(cells.nodes[owner, : CORNERS[cells.shape]], axis=1)
-    shape = cells.shape if dimension == cells.dimension else FACET[cells.shape]
+    shape = cells.shape if dimension == cells.dimension else FACET[layout.shape[1]]
     return Block(shape, np.take_along_axis(corners, layout[local], axis=1), by_tag(tags))

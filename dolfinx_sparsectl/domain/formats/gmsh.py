@@ -20,7 +20,6 @@ from ..shapes import GMSH, SUPPORTED
 from .records import leading_run
 from .text import decode, numbers, read_bytes
 
-_OTHERS = dict.fromkeys((6, 13, 18), "prisms") | dict.fromkeys((7, 14, 19), "pyramids")
 _HEADING = re.compile(rb"\$(\w+)[ \t]*\r?\n?")
 
 Names = dict[tuple[int, str], list[int]]
@@ -181,8 +180,7 @@ def _entities(section: _Section, names: Names) -> Physicals:
 
 def _element(number: int) -> tuple[str, int]:
     if number not in GMSH:
-        found = _OTHERS.get(number, f"elements of Gmsh type {number}")
-        raise InputError(f"it has {found}, but {SUPPORTED}")
+        raise InputError(f"it has elements of Gmsh type {number}, but {SUPPORTED}")
     return GMSH[number]
 
 

@@ -27,11 +27,18 @@ def read(path: Path) -> Contents:
             raise InputError(f"it holds {len(meshes)} MED meshes instead of one")
         mesh = file["ENS_MAA"][meshes[0]]
         step = mesh if "NOE" in mesh else mesh[min(mesh)]
-        coordinates, width = step["NOE/COO"], int(mesh.attrs["ESP"])
+        if mesh.attrs.get("TYP", 0):
+            raise InputError("it holds a structured MED grid. Convert it to an unstructured mesh")
+        # Version 2 gives the dimension of the space only where it differs from that of the mesh.
+        coordinates, width = step["NOE/COO"], int(mesh.attrs.get("ESP", mesh.attrs.get("DIM")))
+        if mesh.attrs.get("REP", 0) or coordinates.attrs.get("REP", 0):
+            raise InputError("its coordinates are cylindrical or spherical, and not Cartesian")
         count = int(coordinates.attrs["NBR"])
         check_size(nodes=max(count, coordinates.size // width))
         points = coordinates[()].reshape(width, count).T.astype(np.float64)
-        blocks = [_block(kind, group) for kind, group in step.get("MAI", {}).items()]
+        # Faces and edges may be listed apart from the cells.
+        kinds = (item for key in ("MAI", "FAC", "ARE") for item in step.get(key, {}).items())
+        blocks = [_block(kind, group) for kind, group in kinds]
         families = step["FAS"] if "FAS" in step else file.get(f"FAS/{meshes[0]}", {})
         numbers = _families(families.get("ELEME", {}))
     dimensions = {block.dimension for block in blocks}
@@ -47,6 +54,8 @@ def read(path: Path) -> Contents:
 def _block(kind: str, group: h5py.Group) -> Block:
     if kind not in MED:
         raise InputError(f"it has elements of MED type {kind}, but {SUPPORTED}")
+    if "NOD" not in group:
+        raise InputError(f"its {kind} elements have a descending connectivity, and not a nodal one")
     shape, size = MED[kind]
     count = int(group["NOD"].attrs["NBR"])
     check_size(cells=max(count, group["NOD"].size // size))

@@ -13,6 +13,9 @@ import numpy.typing as npt
 
 from ...runtime.errors import InputError
 
+_FORTRAN_REAL = re.compile(r"([-+]?(?:\d+\.\d*|\.\d+|\d+(?=[dD])))(?:[dD]([-+]?\d+)|([-+]\d+))")
+_WHOLE_NUMBER = re.compile(r"[-+]?[0-9]{1,18}")
+
 
 def read_bytes(path: Path) -> bytes:
     """Read a file without its compression and byte-order mark, and UTF-16 as UTF-8."""
@@ -55,6 +58,23 @@ def numbers(text: bytes | str, dtype: npt.DTypeLike) -> npt.NDArray[Any]:
     )
     word = next((word for word in words if not valid.fullmatch(word)), words[-1])
     raise InputError(f"it has {word[:40]!r} where a {'whole ' * whole}number should be")
+
+
+def fortran_real(field: str) -> float:
+    """Parse a number that may be written 1.5D-3 or 1.5-3. An empty field is zero."""
+    try:
+        return float(field or 0)
+    except ValueError:
+        if match := _FORTRAN_REAL.fullmatch(field):
+            return float(f"{match[1]}e{match[2] or match[3]}")
+    raise InputError(f"it has {field[:40]!r} where a number should be")
+
+
+def whole_number(field: str) -> int:
+    """Parse an integer that fits in 64 bits."""
+    if not _WHOLE_NUMBER.fullmatch(field):
+        raise InputError(f"it has {field[:40]!r} where a whole number should be")
+    return int(field)
 
 
 def parse_xml(path: Path) -> ElementTree.Element:

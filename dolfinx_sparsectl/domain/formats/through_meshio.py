@@ -1,4 +1,4 @@
-"""Calling meshio, and the formats that it reads with little help: Nastran, Medit and Netgen."""
+"""Calling meshio, and the formats that it reads with little help: Medit and Netgen."""
 
 import io
 import re
@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
+from unittest.mock import patch
 
 import meshio
 import numpy as np
@@ -18,7 +19,9 @@ from .arrays import Part, grouped
 from .text import read_bytes, read_text
 
 _SHAPES = {shape[:4]: shape for shape in DIMENSION}
-_SHAPES |= {"vert": "point", "line": "interval", "curv": "interval"}
+_SHAPES |= {"vert": "point", "line": "interval", "curv": "interval", "wedg": "prism"}
+# meshio parses these cells, and then fails to look up their dimension.
+_MISSING_DIMENSIONS = {"wedge15": 3, "pyramid13": 3}
 
 
 def parse(reader: Callable[[Path], meshio.Mesh], data: bytes, name: str = "mesh") -> meshio.Mesh:
@@ -26,7 +29,8 @@ def parse(reader: Callable[[Path], meshio.Mesh], data: bytes, name: str = "mesh"
     printed = io.StringIO()
     with tempfile.TemporaryDirectory() as temp, redirect_stdout(printed), redirect_stderr(printed):
         Path(temp, name).write_bytes(data)
-        mesh = reader(Path(temp, name))
+        with patch.dict(meshio._mesh.topological_dimension, _MISSING_DIMENSIONS):  # noqa: SLF001
+            mesh = reader(Path(temp, name))
     # Only these remarks tell of a missing end or skipped cells that nothing else reveals.
     if name == "meshb" and printed.getvalue():
         logger.warning("meshio reports: %s", " ".join(printed.getvalue().split()))
@@ -59,29 +63,11 @@ def _closed_text(path: Path, closing: str) -> str:
     text, *rest = re.split(rf"(?im)^[ \t]*{closing}\b", read_text(path), maxsplit=1)
     if not rest:
         logger.warning("%s may be cut off: it does not end with %s.", path, closing)
-    for count in re.findall(r"(?m)^ *(?:Vertices|points|[A-Z]\w+(?:les|rals|dra))\s+(\d+)", text):
+    for count in re.findall(
+        r"(?m)^ *(?:Vertices|points|[A-Z]\w+(?:les|rals|dra|isms|mids))\s+(\d+)", text
+    ):
         check_size(nodes=int(count))
     return f"{text}\n{closing}\n"
-
-
-def read_nastran(path: Path) -> Contents:
-    """Parse bulk data. Each property number is a group."""
-    text = _closed_text(path, "ENDDATA").upper().expandtabs(8)
-    text = re.split(r"(?m)^ *BEGIN +BULK.*", text, maxsplit=1)[-1]
-    # meshio would pass over these cards in silence.
-    others = r"INCLUDE|C(TRIA|QUAD|TETRA|HEXA)\w*\*|C(QUADX?|TRIAX|TRAX3|PLST\w+|PYRA\w*|PENTA)\b"
-    if card := re.search(rf"(?m)^({others})", text):
-        raise InputError(f"its {card[0]} cards are not supported")
-    # It misses continuation lines that have no mark.
-    text = re.sub(r"(?m)^(?: (?= {7}.*\S)|(?=,))", "+", text)
-    # It would also take the angle and the offset of a shell for further nodes.
-    for name, n in (("CTRIA[3R]", 5), ("CQUAD[4R]", 6)):
-        fields = rf"{name}(?: *(?:,[^,\n]*){{{n}}}|[^,\n]{{{2 + 8 * n}}})"
-        text = re.sub(rf"(?m)^({fields}).*(?:\n\+.*)*", r"\1", text)
-    mesh = parse(meshio.nastran.read, f"BEGIN BULK\n{text}".encode("ascii", "replace"))
-    if np.any(mesh.point_data.get("nastran:ref", 0)):
-        raise InputError("nodes in local coordinate systems are not supported")
-    return convert(mesh)
 
 
 def read_medit(path: Path) -> Contents:

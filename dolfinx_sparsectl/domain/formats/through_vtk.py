@@ -18,7 +18,7 @@ from .text import decode
 
 _SHAPES = {code: shape for code, (shape, _) in VTK.items()}
 _SHAPES |= {68: "interval", 69: "triangle", 70: "quadrilateral", 71: "tetrahedron"}
-_SHAPES |= {72: "hexahedron", 8: "quadrilateral", 11: "hexahedron"}
+_SHAPES |= {72: "hexahedron", 73: "prism", 8: "quadrilateral", 11: "hexahedron"}
 # Pixels and voxels number their corners row by row.
 _ROW_BY_ROW = {8: [0, 1, 3, 2], 11: [0, 1, 3, 2, 4, 5, 7, 6]}
 

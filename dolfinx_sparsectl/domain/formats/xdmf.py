@@ -26,6 +26,7 @@ _NAMES = {"polyvertex": XDMF[1], "polyline": XDMF[2], "edge_3": XDMF[34]} | {
     for shape, size in XDMF.values()
     for name in (shape, shape[: 4 if shape == "quadrilateral" else 3])
 }
+_NAMES |= {"wedge": XDMF[8], "wedge_15": XDMF[40], "wedge_18": XDMF[41]}
 
 
 def read(path: Path, wanted: str | None) -> Contents:
