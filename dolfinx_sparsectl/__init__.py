@@ -15,6 +15,7 @@ if _missing:
 from mpi4py import MPI as _MPI  # noqa: F401
 
 from .domain import Domain, read_mesh
+from .laws.controller import Controller
 from .placement.deterministic import solve_deterministic
 from .placement.place import budget_curve, place
 from .placement.reduce import ReducedModel, reduce
@@ -44,6 +45,7 @@ __all__ = [
     "Actuators",
     "ControlLaw",
     "ControlProblem",
+    "Controller",
     "ConvergenceWarning",
     "DirichletField",
     "Domain",

@@ -10,10 +10,11 @@ from ..results.setup import Setup
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Mask, collective, largest, total
-from ..runtime.progress import progress_bar, stage
+from ..runtime.progress import progress_bar, stage, warn
 from ..solvers.area.area_solver import AreaSolver
 from ..solvers.price.projected import ProjectedNIRLS, ProjectedSolver
 from .coverage import Trial, check_coverage, search_beta
+from .feedback_design import place_in_time
 from .reduce import Solvable, comm_of, setup_of
 from .reporter import Reporter
 from .solve import refit_layout, unrestricted_objective
@@ -86,12 +87,27 @@ def _larger_budgets(
     return unrestricted_objective(setup), results(last.parameters.get("coverage", held))
 
 
+def _settled(problem_or_model: Solvable) -> Setup:
+    """The setup, with a warning if the problem has dynamics that a static law ignores."""
+    setup = setup_of(problem_or_model)
+    if any(part.transient is not None for part in setup.discrete):
+        message = (
+            "The problem has a rate or an inertia, but without period= it is answered as if its "
+            "state had always settled. In a faster loop that law can be unstable: pass actuators, "
+            "sensors and period to place for a controller."
+        )
+        warn(setup.nodes.comm, message, UserWarning)
+    return setup
+
+
 def place(
     problem_or_model: Solvable,
     *,
     coverage: float | None = None,
     actuators: Actuators | None = None,
     sensors: Sensors | None = None,
+    period: float | None = None,
+    delay: int = 0,
     seed: int = 0,
 ) -> Result:
     """Find the layout with the least `tracking_error + alpha * effort` within a budget. Collective.
@@ -105,6 +121,9 @@ def place(
             less than about 0.1% gives its area to the others.
         actuators: In place of `coverage`, a number of devices with dials.
         sensors: With `actuators`, the sensors that the dials follow. Without, the loads are known.
+        period: With `sensors`, design a controller in time that reads them this often. The result
+            then has `controller()`, an objective that is averaged over all time, and no bound.
+        delay: The periods between the readings and the change of the dials that follows from them.
         seed: The seed of the search for hardware, and of the samples that limits call for.
     """
     comm = comm_of(problem_or_model)
@@ -121,10 +140,19 @@ def place(
             raise InputError("sensors go with actuators, and are not supported with coverage.")
     checks.agree(comm, "Each of actuators and sensors", [*map(fingerprint, (actuators, sensors))])
     seed = checks.shared_integer(comm, "seed", seed)
+    delay = checks.shared_integer(comm, "delay", delay)
+    checks.agree(comm, "period", period is None)
+    if period is not None:
+        period = checks.shared_real(comm, "period", period, positive=True)
+        if actuators is None or sensors is None:
+            raise InputError("period needs actuators and sensors, and is not supported without.")
+        return place_in_time(setup_of(problem_or_model), actuators, sensors, period, delay, seed)
+    if delay or (sensors is not None and sensors.derivative):
+        raise InputError("delay and Sensors(derivative=) need a period, since they act in time.")
     if actuators is not None:
-        return place_hardware(setup_of(problem_or_model), actuators, sensors, seed)
+        return place_hardware(_settled(problem_or_model), actuators, sensors, seed)
     budget = check_coverage(comm, coverage)
-    run = _AreaRun(setup_of(problem_or_model))
+    run = _AreaRun(_settled(problem_or_model))
     run.check(budget)
     return run.result(budget)
 
@@ -148,7 +176,7 @@ def budget_curve(
             raise InputError(f"coverages must be a list of one or more shares, not {coverages!r}.")
     checks.agree(comm, "The number of coverages", len(given))
     budgets = sorted(check_coverage(comm, coverage) for coverage in given)
-    setup = setup_of(problem_or_model)
+    setup = _settled(problem_or_model)
     run, results = _AreaRun(setup), []
     budgets = budgets or [c for c in _DEFAULT_COVERAGES if c >= run.smallest] or [1.0]
     run.check(budgets[0])

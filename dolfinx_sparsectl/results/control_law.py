@@ -7,6 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from dolfinx import fem
 
+from ..laws.controller import Controller
+from ..laws.feedback_law import FeedbackLaw
 from ..laws.law import Law, LawInput
 from ..laws.transfer import Outlet
 from ..linalg.scalars import Scalars
@@ -101,6 +103,15 @@ class ControlLaw(Summarised):
         """
         law = self._laws[self._check_request(scenario, False, None)]
         return law.dials(self.mesh.comm, LawInput(realisations, readings, applied))
+
+    def controller(self) -> Controller:
+        """A fresh controller at rest, for a design with a `period`. Not collective."""
+        return Controller(self._feedback_law().plan)
+
+    def _feedback_law(self) -> FeedbackLaw:
+        if not isinstance(law := self._laws[0], FeedbackLaw):
+            raise InputError("Only a design from place(..., period=...) has a controller.")
+        return law
 
     def control(
         self,

@@ -10,6 +10,9 @@ from ..runtime.table import counted
 from ..solvers.core.solution import Iteration
 from .devices import Devices
 
+# A larger layout gap mostly measures the looseness of the bound, and not the design.
+_TELLING = 0.1
+
 
 @dataclass(frozen=True)
 class Restrictions:
@@ -113,7 +116,8 @@ class Summary:
         """The title of a picture."""
         choice = f"β = {self.beta:.3g}"
         if self.layout_gap is not None:
-            choice = f"within {self.layout_gap:.2%} of the best"
+            close = f"within {self.layout_gap:.2%} of the best"
+            choice = close if self.layout_gap <= _TELLING else f"objective {self.objective:.4g}"
         devices = self.parts() if self.devices else "No devices"
         status = "" if self.converged else ", not converged"
         return f"{devices}, {self.coverage:.1%} coverage, {choice}{status}"
@@ -132,9 +136,10 @@ class Summary:
         origin = f" (refitted from {self.layout_beta:.4g})" * (self.layout_beta != self.beta)
         error = f" ± {self.standard_error:.1e}" * bool(self.standard_error)
         idle = f"uncontrolled {self.uncontrolled_objective:.6e}"
-        if self.lower_bound is not None:
-            bound = f"{self.lower_bound:.6e} (layout gap {self.layout_gap:.2%})"
-            comparisons = [*comparisons, ("lower bound", bound)]
+        if (gap := self.layout_gap) is not None:
+            verdict = f"no layout is more than {gap:.2%} better"
+            verdict = verdict if gap <= _TELLING else "too loose to judge this design by"
+            comparisons = [*comparisons, ("lower bound", f"{self.lower_bound:.6e} ({verdict})")]
         return [
             ("alpha, beta", f"{self.alpha:.4g}, {self.beta:.4g}{origin}"),
             ("objective", f"{self.objective:.6e}{error} ({idle})"),
@@ -166,3 +171,27 @@ class HardwareSummary(Summary):
         known = [("if loads known", f"{self.restrictions.limited:.6e}")]
         free = [("and no limits" if sensed else "if no limits", f"{self.restrictions.free:.6e}")]
         return self._costs(known * sensed + free * limited)
+
+
+class FeedbackSummary(Summary):
+    """The numbers of a design with a period.
+
+    `rank` is the order of the controller, and `modes` the number of load shapes. `gap` is the share
+    by which the two richest models of the whole mesh differ in `objective`.
+    """
+
+    def headline(self) -> str:
+        """The first line of the printed result."""
+        return f"{self.method}: {self.parts()}" + ", NOT CONVERGED" * (not self.converged)
+
+    def caption(self) -> str:
+        """The title of a picture."""
+        costs = f"{self.objective:.4g}, uncontrolled {self.uncontrolled_objective:.4g}"
+        return f"{self.parts()}: objective {costs}"
+
+    def lines(self) -> list[tuple[str, str]]:
+        """The labelled lines of the printed result."""
+        period, delay = self.parameters["period"], self.parameters["delay"]
+        late = f", delay of {counted(delay, 'period')}" * bool(delay)
+        controller = f"{counted(self.rank, 'state')}, period {period:.4g}{late}"
+        return [*self._costs([]), ("controller", controller)]

@@ -11,6 +11,7 @@ import numpy as np
 from dolfinx import fem
 
 from ...laws.dial_law import DialLaw
+from ...laws.feedback_law import FeedbackLaw
 from ...laws.field_law import FieldLaw
 from ...laws.law import Law
 from ...laws.projection import Projection
@@ -99,11 +100,13 @@ class _Loader:
             sources = enumerate(scenario["sources"])
             projections = tuple(self._projection(f"{index}_{n}", source) for n, source in sources)
             controls = _flat(self._fetch(f"controls_{index}", positions[active]))
-            common, program = (
-                (scenario["probability"], projections, controls),
-                contents.dials[index],
-            )
-            laws.append(DialLaw(*common, program, nodes.shape) if program else FieldLaw(*common))
+            common = (scenario["probability"], projections, controls)
+            if contents.feedback:
+                laws.append(FeedbackLaw(*common, *contents.feedback[index]))
+            elif program := contents.dials[index]:
+                laws.append(DialLaw(*common, program, nodes.shape))
+            else:
+                laws.append(FieldLaw(*common))
         support = self._fetch("support", rows)
         return ControlLaw(
             contents.summary, nodes, support, active, laws, self._place(), contents.versions

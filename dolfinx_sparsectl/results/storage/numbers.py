@@ -19,7 +19,7 @@ from ...runtime.table import Column
 from ...solvers.core.solution import Iteration
 from ...version import __version__
 from ..devices import Actuator, Device, Devices, device_columns, point_columns
-from ..summary import HardwareSummary, Restrictions, Summary
+from ..summary import FeedbackSummary, HardwareSummary, Restrictions, Summary
 from . import schema
 
 # The format lists its own keys, so that a new attribute of `Summary` cannot change it unnoticed.
@@ -59,11 +59,12 @@ def library_versions() -> dict[str, str]:
 
 def encode(summary: Summary, versions: Mapping[str, str], is_complex: bool) -> dict[str, Any]:
     """The content of `summary.json`, with the lowest format version that holds the law."""
-    hardware = _encode_hardware(summary) if isinstance(summary, HardwareSummary) else {}
+    in_time = isinstance(summary, FeedbackSummary)
+    hardware = _encode_hardware(summary) if in_time or summary.restrictions else {}
     return _plain(
         {
             "format": schema.FORMAT,
-            "format_version": 2 if is_complex or hardware else 1,
+            "format_version": 3 if in_time else 2 if is_complex or hardware else 1,
             "versions": versions,
             **{name: kind(getattr(summary, name)) for name, kind in _SCALARS.items()},
             "lower_bound": summary.lower_bound,
@@ -90,7 +91,8 @@ def decode(content: dict[str, Any]) -> Summary:
         )
         for entry in content["history"]
     )
-    return (Summary if hardware is None else HardwareSummary)(
+    kind = Summary if hardware is None else HardwareSummary
+    return (FeedbackSummary if hardware and hardware["restrictions"] is None else kind)(
         **{name: kind(content[name]) for name, kind in _SCALARS.items()},
         parameters={name: _restored(value) for name, value in content["parameters"].items()},
         devices=Devices(map(_decode_device, content["devices"])),
@@ -100,20 +102,21 @@ def decode(content: dict[str, Any]) -> Summary:
     )
 
 
-def _encode_hardware(summary: HardwareSummary) -> dict[str, Any]:
+def _encode_hardware(summary: Summary) -> dict[str, Any]:
     hardware = {
         "sensors": summary.sensors,
-        "restrictions": asdict(summary.restrictions),
+        "restrictions": summary.restrictions and asdict(summary.restrictions),
         "standard_error": summary.standard_error,
     }
     return {"hardware": hardware}
 
 
 def _decode_hardware(content: dict[str, Any]) -> dict[str, Any]:
-    costs = (float(content["restrictions"][name]) for name in ("free", "limited", "sensed"))
+    given = content["restrictions"]
+    costs = (float(given[name]) for name in ("free", "limited", "sensed"))
     return {
         "sensors": np.array(content["sensors"], dtype=float),
-        "restrictions": Restrictions(*costs),
+        "restrictions": None if given is None else Restrictions(*costs),
         "standard_error": float(content["standard_error"]),
     }
 

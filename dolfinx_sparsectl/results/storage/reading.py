@@ -12,12 +12,14 @@ import basix.ufl
 import numpy as np
 
 from ...laws.dial_law import DialProgram
+from ...laws.plan_json import decode_plan
 from ...linalg.rows import Rows
 from ...linalg.scalars import COMPLEX_BUILD
 from ...runtime.errors import InputError
 from ...runtime.memory import check_fits
-from ..summary import Summary
+from ..summary import FeedbackSummary, Summary
 from . import numbers, schema
+from .controller_files import decode_feedback
 from .dial_files import decode_dials
 from .folder import Manifest, locked, read_text
 from .npy import read_array
@@ -37,6 +39,7 @@ class Contents:
         law: The content of `law.json`.
         arrays: The arrays by the names of their files, without the suffix.
         dials: For each scenario, the law of the dials or `None`.
+        feedback: For each scenario of a design with a period, the fields of its `FeedbackLaw`.
     """
 
     summary: Summary
@@ -44,6 +47,7 @@ class Contents:
     law: dict[str, Any]
     arrays: dict[str, Rows]
     dials: list[DialProgram | None]
+    feedback: list[tuple[Any, ...]]
 
 
 def read_save(folder: Path) -> Contents:
@@ -104,7 +108,20 @@ def _read(folder: Path) -> Contents:
     reader.read_all(law)
     decoded = numbers.decode(summary)
     dials = [_dials(decoded, law, index, reader.arrays) for index in range(len(law["scenarios"]))]
-    return Contents(decoded, dict(summary["versions"]), law, reader.arrays, dials)
+    feedback = _feedback(manifest, decoded, law)
+    return Contents(decoded, dict(summary["versions"]), law, reader.arrays, dials, feedback)
+
+
+def _feedback(manifest: Manifest, summary: Summary, law: dict[str, Any]) -> list[tuple[Any, ...]]:
+    if not isinstance(summary, FeedbackSummary):
+        return []
+    text = read_text(manifest.path(schema.CONTROLLER))
+    plan, scenarios = decode_plan(schema.from_json(text, schema.CONTROLLER)), law["scenarios"]
+    fits = plan.dial_shape == (len(summary.devices), *law["nodes"][0]["shape"])
+    fits &= all(scenario["modes"] == math.prod(plan.dial_shape) for scenario in scenarios)
+    if not fits or plan.reading_shape[0] != len(summary.sensors):
+        raise DamageError("the controller does not fit the devices and sensors")
+    return [decode_feedback(scenario["feedback"], plan) for scenario in scenarios]
 
 
 def _dials(

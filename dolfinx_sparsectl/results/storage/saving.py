@@ -12,6 +12,7 @@ from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 from ...laws.dial_law import DialLaw
+from ...laws.feedback_law import FeedbackLaw
 from ...laws.law import Law
 from ...linalg.rows import Rows, gather_rows, gathered_positions
 from ...runtime import compat
@@ -20,6 +21,7 @@ from ...spaces.entities import Entities
 from ...spaces.nodes import Nodes, describe_element
 from ..summary import Summary
 from . import schema
+from .controller_files import controller_files, encode_feedback
 from .dial_files import encode_dials
 from .folder import Writer, write_folder
 from .npy import write_array
@@ -121,6 +123,8 @@ class Collector:
             else:
                 sources.append({"kind": "vector", "size": rows.size})
         entry = {"probability": float(law.probability), "modes": modes, "sources": sources}
+        if isinstance(law, FeedbackLaw):
+            return entry | {"feedback": encode_feedback(law)}
         return entry | ({"dials": encode_dials(law.program)} if isinstance(law, DialLaw) else {})
 
     def grid(
@@ -192,6 +196,10 @@ def save_law(
             schema.FIELDS: partial(write_vtu, grid()),
             schema.LAW: partial(_write_bytes, schema.to_json(description)),
         }
+        if isinstance(laws[0], FeedbackLaw):
+            files |= {
+                n: partial(_write_bytes, t) for n, t in controller_files(laws[0].plan).items()
+            }
         files |= {f"{name}.npy": partial(write_array, array) for name, array in arrays.items()}
         write_folder(Path(path), files, summary["format_version"])
 

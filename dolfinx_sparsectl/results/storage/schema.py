@@ -8,7 +8,7 @@ from typing import Any
 
 FORMAT = "dolfinx_sparsectl"
 # The newest version. A save has the lowest one that can hold its law.
-VERSION = 2
+VERSION = 3
 
 MANIFEST = "manifest.json"
 SUMMARY = "summary.json"
@@ -16,13 +16,15 @@ DEVICES = "devices.csv"
 SENSORS = "sensors.csv"
 FIELDS = "fields.vtu"
 LAW = "law.json"
+CONTROLLER = "controller.json"
+SCRIPT = "controller.py"
 
 # These lie beside the manifest, for people and their tools. All else is in the data folder.
-VIEWS = (SUMMARY, DEVICES, FIELDS, SENSORS)
-# Only a design with sensors has the last.
+VIEWS = (SUMMARY, DEVICES, FIELDS, SENSORS, CONTROLLER, SCRIPT)
+# Only designs with sensors, or with a controller, have the other views.
 REQUIRED = (LAW, SUMMARY, DEVICES, FIELDS)
-# Of these, loading reads only the summary.
-FOR_PEOPLE = (DEVICES, FIELDS, SENSORS)
+# Loading reads none of these, and so never runs the script.
+FOR_PEOPLE = (DEVICES, FIELDS, SENSORS, SCRIPT)
 
 # The keys of the JSON files, in the order in which every version writes those that it has.
 _KEYS = {

@@ -1,0 +1,244 @@
+"""What a controller delivers on the whole mesh: on ever richer models, until they agree."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from ..linalg.tall import inner
+from ..response.discretise import Discrete
+from ..runtime.parallel import Array, on_root
+from ..runtime.progress import log
+from ..solvers.feedback.compensator import Compensator
+from ..solvers.feedback.continuous import DeviceRows, SensorRows, sample
+from ..solvers.feedback.limited_loop import Delivery, delivery
+from ..solvers.feedback.linear_loop import LinearLoop
+from ..solvers.feedback.riccati import covariance_root, stein
+from ..solvers.feedback.sampled_plant import MeanResponse, SampledPlant, padded
+from ..solvers.feedback.spillover import loop_gain
+from .galerkin import GalerkinModel, Ports
+from .load_shapes import load_shapes
+from .pencil import Pencil
+from .slow_modes import slow_modes
+
+# Two models agree if their objectives differ by less than this share, and if the loop gain
+# through their difference is below this bound. One would do for stability.
+TOLERANCE, _LOOP_GAIN = 1e-3, 0.3
+# Models are compared only once their state is right to this share, lest they agree by chance.
+_FIRST_RESIDUAL = 2e-2
+# Dense algebra on more states than this takes minutes.
+_MOST_STATES = 1200
+# With limits, so many runs go on until their standard error is this share of the objective.
+_RUNS, _SAMPLING_ERROR = 256, 2e-3
+# The covariance of the state is averaged over so many Gauss points of a period.
+_TIMES = 3
+
+
+class Dynamics:
+    """What all layouts share of one scenario in time. The constructor is collective.
+
+    Attributes:
+        pencil: The PDE, with its factorisations.
+        shapes: The random loads.
+        eigenvalues: The eigenvalues nearest to zero. A mode grows like `exp(eigenvalue t)`.
+        modes: Real columns that span their eigenvectors.
+        probability: The scenario's weight.
+    """
+
+    def __init__(self, discrete: Discrete, period: float, probability: float) -> None:
+        self.pencil, self.probability = Pencil(discrete, period), probability
+        self.shapes = load_shapes(self.pencil)
+        self.eigenvalues, self.modes = slow_modes(self.pencil)
+
+
+@dataclass(frozen=True)
+class Installation:
+    """Devices and sensors in time, apart from where they meet the state.
+
+    Attributes:
+        devices: An entry for each dial.
+        sensors: An entry for each reading.
+        alpha: The price of effort.
+        delay: The periods between the readings and the change of the dials.
+    """
+
+    devices: DeviceRows
+    sensors: SensorRows
+    alpha: float
+    delay: int
+
+
+@dataclass(frozen=True)
+class Judgement:
+    """What a controller achieves over all scenarios.
+
+    Attributes:
+        objective: `tracking_error + alpha * effort`, or infinity if the loop is not stable.
+        tracking_error: Averaged over all time, between the readings too.
+        effort: That of the dials.
+        standard_error: That of `objective`, which is sampled if the dials meet their limits.
+        stable: Whether the loop is stable in every scenario.
+        model_error: The share by which the two richest models differ in `objective`.
+        converged: Whether those agree, and the runs with limits had stopped drifting.
+        deliveries: The cost and the moments of the dials in each scenario.
+    """
+
+    objective: float
+    tracking_error: float
+    effort: float
+    standard_error: float
+    stable: bool
+    model_error: float
+    converged: bool
+    deliveries: tuple[Delivery, ...]
+
+
+class InstalledModel:
+    """One scenario with given devices and sensors, as a model that grows on demand. Collective.
+
+    Attributes:
+        plant: The richest model so far, sampled.
+        coarser: The model before that.
+        is_exact: Whether the basis holds every state that the loads and the dials can reach.
+    """
+
+    def __init__(self, dynamics: Dynamics, ports: Ports, installation: Installation) -> None:
+        self.dynamics, self.ports, self.installation = dynamics, ports, installation
+        pencil, derivatives = dynamics.pencil, installation.sensors.derivatives
+        pencil.check_ports(ports.loads, ports.reads, derivatives, dynamics.shapes.moves_boundary)
+        self._comm, self._settled = pencil.comm, pencil.solve(0.0, ports.loads)
+        self.galerkin, self.is_exact = GalerkinModel(pencil, dynamics.shapes, dynamics.modes), False
+        self.galerkin.add_responses(ports.loads, pencil.shifts)
+        while self.galerkin.residual > _FIRST_RESIDUAL and self._has_room(2):
+            self.is_exact = not self.galerkin.enrich(ports.loads)
+        self.plant = self.coarser = self._sampled()
+
+    def _has_room(self, spare: int = 1) -> bool:
+        order = self.galerkin.size * (len(self.dynamics.pencil.matrices) - 1)
+        return not self.is_exact and spare * order < _MOST_STATES / 1.35
+
+    @cached_property
+    def _mean(self) -> MeanResponse:
+        pencil, reads = self.dynamics.pencil, self.ports.reads
+        response = pencil.response
+        misfits = np.asfortranarray(np.hstack([response.observation.mean_misfit, self._settled]))
+        gram = response.gram(misfits, response.weigh(misfits, 1.0), 1.0)
+        seen = inner(self._comm, reads, np.hstack([pencil.discrete.mean_state, self._settled]))
+        constant, hessian = gram[0, 0] / 2 + response.observation.unreachable, gram[1:, 1:]
+        return MeanResponse(
+            constant, gram[1:, 0], (hessian + hessian.T) / 2, seen[:, 0], seen[:, 1:]
+        )
+
+    def _sampled(self) -> SampledPlant:
+        given, mean = self.installation, self._mean
+        plant = self.galerkin.plant(self.ports, given.sensors.derivatives)
+        # A velocity or an acceleration has no mean.
+        settled = given.sensors.derivatives == 0
+        mean = replace(mean, readings=mean.readings * settled, gain=mean.gain * settled[:, None])
+
+        self._continuous = lagged = plant.lagged(given.devices.lags, given.sensors.lags)
+
+        def task() -> SampledPlant:
+            prices = given.alpha * given.devices.efforts
+            period, chance = self.dynamics.pencil.period, self.dynamics.probability
+            return sample(lagged, period, mean, prices, given.sensors.noise, chance).delayed(
+                given.delay
+            )
+
+        return on_root(self._comm, task)
+
+    def grow(self) -> bool:
+        """Enrich the model, and tell if that was possible."""
+        if not self._has_room():
+            return False
+        self.coarser, self.is_exact = self.plant, not self.galerkin.enrich(self.ports.loads)
+        if not self.is_exact:
+            self.plant = self._sampled()
+        log(
+            self._comm,
+            f"model in time: {self.plant.order} states, residual {self.galerkin.residual:.1e}",
+        )
+        return True
+
+    def compare(self, law: Compensator) -> tuple[float, bool]:
+        """The share by which the last two models differ in their objective, and if they agree."""
+
+        def task() -> tuple[float, bool]:
+            coarse, fine = (LinearLoop(plant, law).cost for plant in (self.coarser, self.plant))
+            error = 0.0 if coarse == fine else abs(1 - coarse / fine) if fine < np.inf else np.inf
+            return error, error <= TOLERANCE and loop_gain(
+                self.coarser, self.plant, law
+            ) <= _LOOP_GAIN
+
+        if self.plant is self.coarser:
+            return (0.0, True) if self.is_exact else (np.inf, False)
+        return on_root(self._comm, task)
+
+    def converge(self, law: Compensator) -> tuple[float, bool]:
+        """Grow until `compare` finds agreement, or the model has reached its cap."""
+        while not (verdict := self.compare(law))[1] and self.grow():
+            pass
+        return verdict
+
+    def uncontrolled(self) -> float:
+        """The objective with all dials at zero. It is infinite if the plant is not stable."""
+
+        def task(plant: SampledPlant) -> float:
+            covariance, own = (
+                stein(plant.transition, plant.disturbance),
+                np.s_[: plant.order, : plant.order],
+            )
+            if covariance is None:
+                return np.inf
+            return float(
+                plant.mean.constant + plant.within + np.vdot(plant.tracking[own], covariance) / 2
+            )
+
+        return on_root(self._comm, partial(task, self.plant))
+
+    def random_state(self, delivered: Delivery) -> Array:
+        """The state of a stable loop, from what `judge` found on the present model.
+
+        Returns:
+            In this rank's rows, the change of the mean from that without control, and then a root
+            of the covariance, averaged over the period.
+        """
+        given, period, size = self.installation, self.dynamics.pencil.period, len(delivered.mean)
+        order, lags = len(self.galerkin.realisation.generator), given.devices.lags
+
+        def task() -> Array:
+            plant, first = self._continuous, self.plant.order - size * given.delay
+            rows = np.append(np.arange(len(plant.generator)), first + np.arange(size))
+            start, mean = delivered.covariance[np.ix_(rows, rows)], np.zeros((len(rows),) * 2)
+            for time, weight in zip(*np.polynomial.legendre.leggauss(_TIMES), strict=True):
+                moved, noise, _, _ = plant.over(period * (1 + time) / 2)
+                moved = np.vstack([moved, np.eye(len(rows))[-size:]])
+                mean += weight / 2 * (moved @ start @ moved.T + padded(noise, *start.shape))
+            return covariance_root(mean)
+
+        root = on_root(self._comm, task)
+        acting = root[-size:].copy()
+        acting[lags > 0] = root[order : order + np.count_nonzero(lags)]
+        fields = self.galerkin.fields(root[:order], self.ports.loads, acting)
+        return np.hstack([self._settled @ delivered.mean[:, None], fields])
+
+
+def judge(models: Sequence[InstalledModel], law: Compensator, seed: int = 0) -> Judgement:
+    """Evaluate a controller with its limits, for a model of each scenario. Collective."""
+    comm, given = models[0].dynamics.pencil.comm, models[0].installation
+    errors, agreed = zip(*(model.converge(law) for model in models), strict=True)
+    loops = (LinearLoop(model.plant, law) for model in models)
+    deliveries = on_root(
+        comm, lambda: tuple(delivery(loop, seed, _RUNS, _SAMPLING_ERROR) for loop in loops)
+    )
+    converged = all(agreed) and all(part.stationary for part in deliveries)
+    if any(part.cost == np.inf for part in deliveries):
+        return Judgement(np.inf, np.inf, np.inf, 0.0, False, max(errors), converged, deliveries)
+    chances = np.array([model.dynamics.probability for model in models])
+    # Scenarios share their seed, so their errors may add up.
+    objective, error = map(float, chances @ [(part.cost, part.error) for part in deliveries])
+    squares = chances @ [part.mean**2 + part.variance for part in deliveries]
+    effort = float(squares @ given.devices.efforts / 2)
+    tracking = objective - given.alpha * effort
+    return Judgement(objective, tracking, effort, error, True, max(errors), converged, deliveries)

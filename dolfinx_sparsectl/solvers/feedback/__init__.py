@@ -1,0 +1,1 @@
+"""Feedback in time on small dense models: Riccati equations, controllers and their cost."""

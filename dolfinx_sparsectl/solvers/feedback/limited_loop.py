@@ -1,0 +1,151 @@
+"""What a controller delivers within its limits, by Monte Carlo runs of the sampled plant."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...runtime.parallel import Array
+from .compensator import Compensator
+from .linear_loop import LinearLoop
+from .nearest_dials import nearest_dials
+from .riccati import covariance_root, spectral_radius
+from .sampled_plant import SampledPlant, block_diagonal
+from .truncation import small_plant
+
+# A limit that is this many standard deviations away is met less than once in 10^15 periods.
+_OUT_OF_REACH = 8.0
+# The first window of a run lasts as long as the loop's memory, within these bounds. Each further
+# window is twice as long, and the last one gives the estimate.
+_FIRST_WINDOW, _MOST_WINDOWS = (40, 300), 5
+# The runs use a plant whose cost without limits is right to this share.
+_TRUNCATION = 2e-4
+# A run has diverged once its cost is this many times that without limits.
+_DIVERGED = 1e12
+
+
+@dataclass(frozen=True)
+class Delivery:
+    """What a controller achieves in one scenario, averaged over all time.
+
+    Attributes:
+        cost: The objective. It is infinite if the loop is not stable.
+        error: The standard error of `cost`.
+        mean: The mean of each dial.
+        covariance: The covariance of the plant's state and the dials, just after the readings.
+        saturation: How often each dial is at a limit.
+        stationary: Whether the cost had stopped drifting when the runs ended.
+    """
+
+    cost: float
+    error: float
+    mean: Array
+    covariance: Array
+    saturation: Array
+    stationary: bool = True
+
+    @property
+    def variance(self) -> Array:
+        """The variance of each dial."""
+        return np.maximum(np.diag(self.covariance)[-len(self.mean) :], 0)
+
+
+def delivery(loop: LinearLoop, seed: int, runs: int, tolerance: float) -> Delivery:
+    """Evaluate a loop with its limits.
+
+    Only the difference from the loop without limits is sampled, under the same noise.
+
+    Args:
+        loop: The plant and the controller.
+        seed: The seed of the noise.
+        runs: The number of independent runs.
+        tolerance: The runs go on until the standard error is below this share of the cost, or
+            until they reach their cap.
+    """
+    law, size = loop.law, len(loop.law.D)
+    unstable = Delivery(np.inf, 0.0, law.mean_dials, np.full((size, size), np.inf), np.zeros(size))
+    if loop.covariance is None:
+        return unstable
+    mean, variance = loop.means[0], loop.dial_variance
+    reach = _OUT_OF_REACH * np.sqrt(variance)
+    if not law.is_limited or np.all((mean - reach >= law.lower) & (mean + reach <= law.upper)):
+        held = (variance == 0) & ((mean <= law.lower) | (mean >= law.upper))
+        return Delivery(loop.cost, 0.0, mean, loop.joint_covariance, held.astype(float))
+
+    def suffices(small: SampledPlant) -> bool:
+        return abs(LinearLoop(small, law).cost - loop.cost) <= _TRUNCATION * loop.cost
+
+    small, lift = small_plant(loop, suffices)
+    sampler = _Runs(LinearLoop(small, law), seed, runs)
+    radius = spectral_radius(sampler.loop.transition)
+    steps, before = int(np.clip(2 / (1 - radius), *_FIRST_WINDOW)), None
+    for window in range(_MOST_WINDOWS):
+        extra, moments, saturation = sampler.window(steps * 2**window)
+        if not np.all(abs(extra) < _DIVERGED * loop.cost):
+            return unstable
+        cost, error = loop.cost + extra.mean(), extra.std(ddof=1) / np.sqrt(runs)
+        drift = np.full(runs, np.inf) if before is None else extra - before
+        still = before is not None and abs(drift.mean()) <= max(
+            3 * drift.std(ddof=1) / np.sqrt(runs), tolerance * cost
+        )
+        if still and error <= tolerance * cost:
+            break
+        before = extra
+    lift, shift = block_diagonal(lift, np.eye(size)), moments[-1]
+    covariance = loop.joint_covariance + lift @ (moments[:-1] - np.outer(shift, shift)) @ lift.T
+    mean = np.clip(mean + shift[-size:], law.lower, law.upper)
+    return Delivery(float(cost), float(error), mean, covariance, saturation, bool(still))
+
+
+def limited_cost(
+    plants: Sequence[SampledPlant], law: Compensator, runs: int, tolerance: float
+) -> float:
+    """The objective over all scenarios. Every call meets the same noise."""
+    costs = np.array([delivery(LinearLoop(p, law), 0, runs, tolerance).cost for p in plants])
+    return float(costs @ [p.probability for p in plants]) if np.isfinite(costs).all() else np.inf
+
+
+class _Runs:
+    """Runs of a stable loop without limits, from its stationary state, and what limits add."""
+
+    def __init__(self, loop: LinearLoop, seed: int, runs: int) -> None:
+        assert loop.covariance is not None
+        self.loop, self._rng = loop, np.random.default_rng(seed)
+        self._root = covariance_root(loop.plant.disturbance).T
+        root = covariance_root(loop.covariance).T
+        self._free = np.random.default_rng((seed, 1)).standard_normal((runs, len(root))) @ root
+        self._added = np.zeros_like(self._free)
+
+    def window(self, steps: int) -> tuple[Array, Array, Array]:
+        """Go on for some periods.
+
+        Returns:
+            The mean extra cost of each run; what the limits add to the second moments of `[x, a]`,
+            and in a last row to its mean; and how often each dial is at a limit.
+        """
+        loop, plant, law = self.loop, self.loop.plant, self.loop.law
+        order, runs, mean = plant.order, len(self._free), loop.means[0]
+        slope = plant.mean.hessian @ mean - plant.mean.load + plant.prices * mean
+        correction, weights = np.vstack([plant.inputs, law.windup]).T, plant.weights
+        extra, at_limit = np.zeros(runs), np.zeros((runs, len(mean)))
+        squares, shift = 0 * weights, np.zeros(len(weights))
+        for _ in range(steps):
+            noise = plant.noise * self._rng.standard_normal((runs, len(plant.noise)))
+            free = self._free @ loop.to_dials.T + noise @ law.D.T
+            wishes = mean + free + self._added @ loop.to_dials.T
+            dials = nearest_dials(law.metric, wishes, law.lower, law.upper)
+            change = dials - mean - free
+            plain = np.hstack([self._free[:, :order], free])
+            added = np.hstack([self._added[:, :order], change])
+            middle = plain + added / 2
+            extra += np.einsum("ij,ij->i", middle, added @ weights) + change @ slope
+            squares, shift = squares + middle.T @ added, shift + added.sum(axis=0)
+            at_limit += (dials == law.lower) | (dials == law.upper)
+            self._added = self._added @ loop.transition.T + (dials - wishes) @ correction
+            self._free = self._free @ loop.transition.T + noise @ loop.from_noise.T
+            self._free[:, :order] += self._rng.standard_normal((runs, len(self._root))) @ self._root
+            if not np.max(abs(extra)) < _DIVERGED * loop.cost * steps:
+                extra += np.inf
+                break
+        moments = np.vstack([squares + squares.T, shift]) / (runs * steps)
+        return extra / steps, moments, at_limit.mean(axis=0) / steps

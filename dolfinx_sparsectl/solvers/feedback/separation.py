@@ -1,0 +1,206 @@
+"""The cost of the best controller without limits, as a function of the devices or the sensors.
+
+By the separation principle it is `constant + ½ tr(X · drive)`. Here X solves the Riccati equation
+of one side, the regulator or the filter, and `constant` and `drive` follow from the other side.
+The filter is the regulator of the transposed plant, so one code serves both.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ...runtime.parallel import Array, Indices
+from .continuous import ContinuousPlant
+from .riccati import Regulator, regulator, spectral_radius, stein
+from .sampled_plant import block_diagonal, padded
+
+# A choice that cannot stabilise is judged as if every mode decayed, by this margin, and its cost
+# is raised by this factor. So the search can still tell which of two such choices is nearer.
+_DISCOUNT, PENALTY = 1.05, 1e12
+# Fast modes make a cluster of eigenvalues at zero. This much noise makes its vectors independent.
+_JITTER = 1e-7
+
+
+@dataclass(frozen=True)
+class Hardware:
+    """The dials of some devices, or the readings of some sensors, with an entry or a row for each.
+
+    Attributes:
+        vectors: A dial's column of B, or a reading's row of C.
+        lags: The time constant, or zero.
+        prices: The price of a dial's square, or the variance of a reading's error.
+    """
+
+    vectors: Array
+    lags: Array
+    prices: Array
+
+    def __getitem__(self, rows: Indices) -> "Hardware":
+        return Hardware(self.vectors[rows], self.lags[rows], self.prices[rows])
+
+
+@dataclass(frozen=True)
+class Coupling:
+    """What one side passes to the other, whose cost is then `constant + ½ tr(X · drive)`."""
+
+    constant: float
+    drive: Array
+
+
+@dataclass(frozen=True)
+class Solved:
+    """One side's Riccati equation, with the factor by which its plant had to be discounted."""
+
+    law: Regulator
+    discount: float
+
+    def cost(self, other: Coupling) -> float:
+        """The cost of the fluctuations, with the other side given."""
+        size = len(other.drive)
+        cost = other.constant + np.vdot(self.law.value[:size, :size], other.drive) / 2
+        return float(cost if self.discount == 1 else PENALTY * abs(cost))
+
+
+@dataclass(frozen=True)
+class _Equation:
+    """The data of `regulator`, with the cost of state and inputs as one matrix."""
+
+    a: Array
+    b: Array
+    weights: Array
+
+    def on(self, inputs: Array, prices: Array) -> "_Equation":
+        """With combinations of the inputs as new inputs, and prices added to these."""
+        both = block_diagonal(np.eye(len(self.a)), inputs)
+        more = np.diag(np.append(np.zeros(len(self.a)), prices))
+        return _Equation(self.a, self.b @ inputs, both.T @ self.weights @ both + more)
+
+    def solve(self) -> Solved:
+        size, discount = len(self.a), 1.0
+        weights = (
+            self.weights[:size, :size],
+            self.weights[:size, size:],
+            self.weights[size:, size:],
+        )
+        while (law := regulator(self.a / discount, self.b / discount, *weights)) is None:
+            discount = _DISCOUNT * max(discount**2, spectral_radius(self.a))
+        return Solved(law, discount)
+
+
+class SeparatedPlant:
+    """A small plant without devices and sensors, for which many choices of either are compared.
+
+    Args:
+        generator: A.
+        intensity: The intensity of the white noise.
+        tracking: The tracking cost, as a form in the state.
+        period: The time between two readings.
+        delay: The periods between the readings and the change of the dials.
+    """
+
+    def __init__(
+        self, generator: Array, intensity: Array, tracking: Array, period: float, delay: int
+    ) -> None:
+        self.generator, self.tracking, self._intensity = generator, tracking, intensity
+        self._period, self._size = period, len(generator)
+        self._moved, self._noise, self._cost, self._within = self._plant(np.eye(self._size)).over(
+            period
+        )
+        # The dials act on a prediction over the delay, which misses the noise in between.
+        self._ahead, self._missed = np.eye(self._size), 0 * self._noise
+        for _ in range(delay):
+            self._missed = self._missed + self._ahead @ self._noise @ self._ahead.T
+            self._ahead = self._moved[:, : self._size] @ self._ahead
+
+    def _plant(self, inputs: Array, outputs: Array | None = None) -> ContinuousPlant:
+        size = self._size + inputs.shape[1]
+        outputs = np.zeros((0, size)) if outputs is None else outputs
+        return ContinuousPlant(
+            self.generator, inputs, self._intensity, outputs, padded(self.tracking, size, size)
+        )
+
+    def _equation(self, rows: Hardware, sensors: bool) -> _Equation:
+        identity, none = np.eye(len(rows.lags)), np.zeros(0)
+        if sensors:
+            a, noise, reads = self._moved[:, : self._size], self._noise, rows.vectors
+            if rows.lags.any():
+                plant = self._plant(a[:, :0], reads).lagged(none, rows.lags)
+                (a, noise, _, _), reads = plant.over(self._period), plant.outputs
+            # This is the equation of the error after the readings, not before them.
+            both = np.hstack([np.eye(len(a)), reads.T])
+            return _Equation(a.T, (reads @ a).T, both.T @ noise @ both).on(identity, rows.prices)
+        moved, cost, inputs = self._moved, self._cost, rows.vectors.T
+        if rows.lags.any():
+            moved, _, cost, _ = self._plant(inputs).lagged(rows.lags, none).over(self._period)
+            inputs = identity
+        return _Equation(moved[:, : len(moved)], moved[:, len(moved) :], cost).on(
+            inputs, rows.prices
+        )
+
+    def solve(self, rows: Hardware, sensors: bool) -> Solved:
+        """The regulator for some devices, or the filter for some `sensors`."""
+        return self._equation(rows, sensors).solve()
+
+    def coupling(self, solved: Solved, sensors: bool) -> Coupling:
+        """What these devices, or these `sensors`, pass to the other side."""
+        own, law, ahead = np.s_[: self._size, : self._size], solved.law, self._ahead
+        gained = (law.gain.T @ law.curvature @ law.gain)[own]
+        if sensors:
+            error = ahead @ law.value[own] @ ahead.T + self._missed
+            return Coupling(
+                self._within + np.vdot(self._cost[own], error) / 2, ahead @ gained @ ahead.T
+            )
+        constant = np.vdot(law.value[own], self._noise) + np.vdot(gained, self._missed)
+        return Coupling(self._within + constant / 2, ahead.T @ gained @ ahead)
+
+    def gains(
+        self, chosen: Hardware, others: Hardware, other_side: Coupling, sensors: bool
+    ) -> Array:
+        """What each of the `others` would take off the cost of the `chosen`, apart from its lag.
+
+        The new dial follows the gradient of the cost, with the best amplitude, and the chosen ones
+        respond to that. The cost is quadratic along this line, so the gain is one that can be had.
+        """
+        size, count, zeros = self._size, len(chosen.lags), np.zeros(self._size)
+        extended = (
+            np.vstack([chosen.vectors, np.eye(size)]),
+            np.append(chosen.lags, zeros),
+            np.append(chosen.prices, zeros),
+        )
+        equation, solved = self._equation(Hardware(*extended), sensors), self.solve(chosen, sensors)
+        a, b, law, order = (
+            equation.a / solved.discount,
+            equation.b / solved.discount,
+            solved.law,
+            len(equation.a),
+        )
+        curvature = equation.weights[order:, order:] + b.T @ law.value @ b
+        slope = (
+            b.T @ law.value @ a + equation.weights[order:, :order] - curvature[:, :count] @ law.gain
+        )[count:]
+        closed = a - b[:, :count] @ law.gain
+        covariance = stein(closed, padded(other_side.drive, order, order))
+        if covariance is None:
+            return np.zeros(len(others.lags))
+        poles, modes = np.linalg.eig(
+            closed + _JITTER * np.random.default_rng(0).standard_normal(closed.shape) / order
+        )
+        duals, vectors = np.linalg.inv(modes), others.vectors
+        # The gradient's autocovariance at lag k is Σ seen · present · pole^k.
+        seen, present = vectors @ (slope @ modes), vectors @ (slope @ covariance @ duals.T)
+        echoes = seen * ((seen * present) @ (poles[:, None] / (1 - np.outer(poles, poles))))
+        variance = np.maximum(np.sum(vectors @ (slope @ covariance @ slope.T) * vectors, axis=1), 0)
+        own = others.prices + np.sum(vectors @ curvature[count:, count:] * vectors, axis=1)
+        later = (echoes @ (duals @ b)).real
+        own = variance * own + 2 * np.sum(later[:, count:] * vectors, axis=1)
+        shared = variance[:, None] * (vectors @ curvature[count:, :count]) + later[:, :count]
+        relief = np.sum(shared * np.linalg.solve(law.curvature, shared.T).T, axis=1)
+        own = np.maximum(variance * own - relief, variance**2 * others.prices)
+        return np.divide(variance**3, 2 * own, out=np.zeros(len(own)), where=own > 0)
+
+    @cached_property
+    def settling(self) -> Array:
+        """The tracking cost of the settled state, as a form in a column of B."""
+        response = np.linalg.pinv(self.generator, 1e-14)
+        return response.T @ self.tracking @ response

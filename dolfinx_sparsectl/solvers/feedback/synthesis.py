@@ -1,0 +1,103 @@
+"""The controller for some small plants: with limits, for all scenarios, and with few states."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ...runtime.parallel import Array, Mask
+from .compensator import Compensator, Setting, optimal_compensator
+from .limited_loop import limited_cost
+from .linear_loop import LinearLoop, weighted_cost
+from .nearest_dials import nearest_dials
+from .riccati import stein
+from .sampled_plant import SampledPlant
+from .truncation import small_law
+from .tuning import tuned_compensator
+
+# Where limits bind, a gentler controller can do better. It is designed for a price of effort
+# that rises by this factor, for as long as that pays.
+_GENTLER, _MOST_TRIES = 5.0, 8
+# Controllers are compared by so many runs, to this share of their cost.
+_RUNS, _RESOLUTION = 64, 5e-3
+
+
+@dataclass(frozen=True)
+class Blueprint:
+    """All that it takes to design a controller, also for the hardware that is left after a fault.
+
+    Attributes:
+        plants: A small model of each scenario.
+        lower: The lowest dials.
+        upper: The highest dials.
+        caution: The factor on the price of effort that the whole mesh needs to be stable.
+    """
+
+    plants: tuple[SampledPlant, ...]
+    lower: Array
+    upper: Array
+    caution: float = 1.0
+
+    def setting(
+        self, failed_dials: Mask | bool = False, failed_readings: Mask | bool = False
+    ) -> Setting:
+        """Rest at the best constant dials, with the failed ones at zero."""
+        lower, upper = (np.where(failed_dials, 0.0, limit) for limit in (self.lower, self.upper))
+        hessian = sum(p.probability * (p.mean.hessian + np.diag(p.prices)) for p in self.plants)
+        load = sum(p.probability * p.mean.load for p in self.plants)
+        hessian, load = np.asarray(hessian), np.asarray(load)
+        dials = nearest_dials(hessian, np.linalg.solve(hessian, load)[None], lower, upper)[0]
+        readings = sum(p.probability * (p.mean.readings + p.mean.gain @ dials) for p in self.plants)
+        working = ~np.broadcast_to(failed_readings, np.shape(readings))
+        return Setting(lower, upper, dials, np.asarray(readings), lower < upper, working)
+
+    def compensator(
+        self, failed_dials: Mask | bool = False, failed_readings: Mask | bool = False
+    ) -> Compensator | None:
+        """The best controller found, or `None` if none is stable with all plants."""
+        plants, setting = self.plants, self.setting(failed_dials, failed_readings)
+        law = self._linear(setting, 1.0)
+        if law is None or not law.is_limited:
+            return law and _with_spread(plants, small_law(plants, law))
+        cost = limited_cost(plants, law, _RUNS, _RESOLUTION)
+        inside = (setting.lower < setting.mean_dials) & (setting.mean_dials < setting.upper)
+        # A dial that rests at a limit can only move one way, which may cost more than it gains.
+        options = [setting] + [replace(setting, moving=inside)] * bool(
+            np.any(inside != setting.moving)
+        )
+        for option in options * (cost > (1 + _RESOLUTION) * weighted_cost(plants, law)):
+            last = cost if option is setting else np.inf
+            for power in range(option is setting, _MOST_TRIES):
+                trial = self._linear(option, _GENTLER**power)
+                if trial is None or weighted_cost(plants, trial) > cost:
+                    break
+                value = limited_cost(plants, trial, _RUNS, _RESOLUTION)
+                law, cost = (trial, value) if value < cost else (law, cost)
+                if value > last:
+                    break
+                last = value
+        small = small_law(plants, law)
+        holds = limited_cost(plants, small, _RUNS, _RESOLUTION) <= (1 + _RESOLUTION) * cost
+        return _with_spread(plants, small if holds else law)
+
+    def _linear(self, setting: Setting, factor: float) -> Compensator | None:
+        plants = [replace(p, prices=self.caution * factor * p.prices) for p in self.plants]
+        if len(plants) == 1:
+            return optimal_compensator(plants[0], setting)
+        return tuned_compensator(plants, setting)
+
+
+def _with_spread(plants: Sequence[SampledPlant], law: Compensator) -> Compensator:
+    """Widen the spread to that of the readings without control, which a fresh controller meets."""
+    squares = [law.spread**2]
+    for plant in plants:
+        loop, free = LinearLoop(plant, law), stein(plant.transition, plant.disturbance)
+        if loop.covariance is not None:
+            surprise = np.hstack([plant.outputs, -law.prediction])
+            varying = np.sum(surprise @ loop.covariance * surprise, axis=1)
+            offset = loop.means[2] - law.prediction @ loop.means[1]
+            squares.append(varying + offset**2 + plant.noise**2)
+            free = loop.covariance[: plant.order, : plant.order] if free is None else free
+            varying = np.sum(plant.outputs @ free * plant.outputs, axis=1)
+            squares.append(varying + (plant.mean.readings - law.mean_readings) ** 2)
+    return replace(law, spread=np.sqrt(np.max(squares, axis=0)))
