@@ -133,7 +133,7 @@ class Controller:
             self._switch(failures)
         law, state, fault = self._law, self._state, self._no_fault
         if acted is not None:
-            due = past[-1 - self.delay][1] if len(past) > self.delay else self.mean_dials
+            due = past[-1 - self.delay][1] if len(past) > self.delay else law.mean_dials
             fault = np.where(dead, 0.0, acted) - due
             state = state + law.applied @ fault
         signal = np.where(blind, 0.0, seen - law.mean_readings)

@@ -106,7 +106,7 @@ def test_a_failure_in_mid_run_keeps_what_the_controller_has_learnt():
         early.step(own, applied=dials, failed_sensors=[2])
         late.step(own, applied=dials)
     expected = early.step(seen[-1], applied=dials, failed_sensors=[2])
-    assert late.step(seen[-1], failed_sensors=[2]) == pytest.approx(expected, rel=1e-6)
+    assert late.step(seen[-1], dials, failed_sensors=[2]) == pytest.approx(expected, rel=1e-6)
 
 
 def test_bad_readings_are_named():
