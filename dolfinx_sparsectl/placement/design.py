@@ -53,6 +53,17 @@ def choose(problem: StaticProblem, seed: int) -> Design:
     return listed if listed.bound == np.inf else _search(problem, listed, seed)
 
 
+def bound_on_all(problem: StaticProblem, seed: int) -> float:
+    """A lower bound on every choice, without a search. It is infinite if there is just one."""
+    devices, sensors = problem.devices, problem.sensors
+    if all(s is None or s.candidates.total == s.constraints.count for s in (devices, sensors)):
+        return np.inf
+    if enumeration.few_devices(*_counts(devices)):
+        return _enumerate(problem, None, seed, limited=False).bound
+    factors = [devices.shapes.apply(factor) for _, factor in problem.model.spectra]
+    return relaxed_bound(problem.model, devices, factors, np.inf)
+
+
 def _no_room(sites: Sites, cause: str) -> InputError:
     return InputError(f"The {sites.constraints.count} devices do not fit: {cause}.")
 
@@ -81,10 +92,11 @@ def _enumerate(
     scenarios = range(len(problem.model.scenarios))
     plants = [problem.exact_plant(index, devices, spots)[0] for index in scenarios]
     plants = plants if limited else [plant.unlimited() for plant in plants]
-    noise = 0.0 if sensors is None else sensors.noise
-    task = partial(enumeration.best_design, problem.uncontrolled, plants, rows, list(choices))
-    best = on_root(problem.model.cost.comm, partial(task, noise, seed))
-    bound = np.inf if limited and best.bound >= best.value else best.bound
+    task = partial(enumeration.best_design, problem.uncontrolled, plants, rows, list(choices), seed)
+    best = on_root(problem.model.cost.comm, task)
+    # Of the objective without control, only the part that the modes give is proven.
+    bound = max(min(best.value, best.floor) - problem.model.omitted_variance / 2, 0.0)
+    bound = np.inf if limited and best.floor >= best.value else bound
     return Design(devices[best.devices], None if spots is None else spots[best.sensors], bound)
 
 

@@ -46,7 +46,8 @@ def relaxed_bound(
         # Devices at the centres that were left out cover no more than this area.
         budget *= sites.most_size
     if not largest(comm, problem.cost.rms([part.loads for part in problem.scenarios])):
-        return np.inf
+        # No device responds to the retained loads, so what those cost remains.
+        return max(problem.uncontrolled - model.omitted_variance / 2, 0.0)
     relaxation = Relaxation(problem, [Surrogate(problem.cost, s) for s in problem.scenarios])
     for tolerance in _TOLERANCES:
         relaxation.solve(budget, _MOST_STEPS, tolerance)

@@ -1,6 +1,6 @@
 """The arrays of devices and sensors in one scenario: from true solves or the reduced model."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -19,13 +19,16 @@ from ..reduction.model import Reduction
 from ..runtime.parallel import Array, Indices, largest, on_root
 from ..runtime.progress import stage
 from ..solvers.static.distribution import principal_root
+from ..solvers.static.estimation import resolved
 from ..solvers.static.plant import StaticPlant
 from ..solvers.static.score_model import Coupling, StaticDesignModel
 from ..solvers.static.static_score import flat_rows
+from .resolution import RESOLUTION
 from .sites import DeviceSites, SensorSites
 
-# Sensors without noise are given this share of the strongest signal, which keeps the law stable.
-_LEAST_NOISE = 1e-6
+# The search solves with covariances, and so cannot use a noise below this share of the strongest
+# signal. That bears only on its choice: the law and all figures have the user's noise.
+_LEAST_SEARCH_NOISE = 1e-7
 
 
 @dataclass(frozen=True)
@@ -45,9 +48,6 @@ class StaticProblem:
         limits = self.devices.limits
         return None if limits is None else limits * np.sqrt(probability / sizes)[:, None, None]
 
-    def _noise(self, signal: float) -> float:
-        return max(self.sensors.noise if self.sensors else 0.0, _LEAST_NOISE * signal) or 1.0
-
     def exact_plant(
         self, index: int, devices: Indices, sensors: Indices | None
     ) -> tuple[StaticPlant, Joint]:
@@ -63,14 +63,21 @@ class StaticProblem:
         factor = on_root(self.model.cost.comm, lambda: principal_root((square + square.T) / 2))
         random = np.sqrt(scenario.probability) * joint.root[:rows]
         loads, signals = np.hstack([chosen.of(scenario.loads[:, :1]), random]), joint.root[rows:]
-        readings = (0, 1) if seen is None else (len(seen.numbers), seen.candidates.size)
+        noise = np.zeros((0, 1))
+        if self.sensors is not None and sensors is not None:
+            share = self.sensors.candidates.share
+            noise, least = (
+                share(a, sensors) for a in (self.sensors.noise, self.sensors.resolutions[index])
+            )
+            least = np.maximum(least.ravel(), RESOLUTION * np.linalg.norm(signals, axis=1))
+            signals = on_root(self.model.cost.comm, partial(resolved, signals, least))
         plant = StaticPlant(
             self.model.cost.alpha,
             factor.reshape(*shape, factor.shape[1]),
             loads.reshape(*shape, loads.shape[1]),
             self._limits(sites.candidates.share(sites.sizes, devices), scenario.probability),
-            signals.reshape(*readings, signals.shape[1]),
-            self._noise(np.max(np.linalg.norm(signals, axis=1), initial=0)),
+            signals.reshape(*noise.shape, signals.shape[1]),
+            noise,
             joint.distribution,
         )
         return plant, joint
@@ -88,6 +95,12 @@ class StaticProblem:
             sensors = Coupling(self.sensors.candidates, factors, products)
             for index, plant in enumerate(plants):
                 sensors.sketch(index, plant.noise)
+                rows = sensors.factors[index]
+                least = _LEAST_SEARCH_NOISE * np.sqrt(
+                    largest(self.model.cost.comm, row_dots(rows, rows))
+                )
+                noise = np.maximum(plant.noise, least)
+                plants[index] = replace(plant, noise=np.where(noise > 0, noise, 1.0))
         return StaticDesignModel(self.uncontrolled, plants, devices, sensors, seed)
 
     def _reduced_plant(self, index: int) -> StaticPlant:
@@ -96,17 +109,17 @@ class StaticProblem:
         blocks, loads = sites.candidates.blocks, sites.shapes.apply(scenario.loads)
         turn = self._canonical(loads[:, 1:])
         loads[:, 1:] = loads[:, 1:] @ turn
-        signals, strongest = np.zeros((0, 1, len(turn))), 0.0
+        signals, noise = np.zeros((0, 1, len(turn))), np.zeros((0, 1))
         if self.sensors is not None:
             rows = self.sensors.maps[index].apply(scenario.mode_states()) @ turn
-            strongest = np.sqrt(largest(cost.comm, row_dots(rows, rows)))
             signals = self.sensors.candidates.blocks(rows)
+            noise = np.maximum(self.sensors.noise, self.sensors.resolutions[index])
         # Only limits make the distribution matter.
         size = 0 if sites.limits is None else len(turn)
         functionals = [functional @ turn[:, :size] for functional in scenario.functionals]
         distribution = distribution_of(scenario.response, functionals, size)
         factor = blocks(sites.shapes.apply(self.model.spectra[index][1]))
-        limits, noise = self._limits(sites.sizes, scenario.probability), self._noise(strongest)
+        limits = self._limits(sites.sizes, scenario.probability)
         return StaticPlant(cost.alpha, factor, blocks(loads), limits, signals, noise, distribution)
 
     def _canonical(self, loads: Array) -> Array:

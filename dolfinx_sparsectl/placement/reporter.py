@@ -9,8 +9,9 @@ from ..results.closed_loop import FieldLoop
 from ..results.result import Result
 from ..results.setup import Setup
 from ..results.summary import Summary
+from ..runtime import checks
 from ..runtime.parallel import sum_arrays, total
-from ..runtime.progress import warn
+from ..runtime.progress import log, warn
 from ..solvers.core.costs import SparseProblem
 from ..solvers.core.solution import Solution
 from .components import DeviceFinder
@@ -18,6 +19,8 @@ from .reduce import Solvable
 
 # The paper's methods stop by ‖G_r‖, which knows neither the truncation nor the problem's scale.
 _POOR_GAP = 1e-2
+# What solves and sums may be off by, as a share of the objective without control or of the area.
+ROUND_OFF = 1e-9
 
 
 class Reporter:
@@ -37,15 +40,25 @@ class Reporter:
         covered, whole = sum_arrays(self._problem.cost.comm, sums)
         return float(covered / whole)
 
+    def _lower_bound(self, solution: Solution) -> float | None:
+        """The solver's bound counts the omitted modes as uncontrolled. A proof leaves them out."""
+        if solution.lower_bound is None:
+            return None
+        slack = ROUND_OFF * self._problem.uncontrolled
+        objective, omitted = solution.certificate.objective, self._setup.reduction.omitted_variance
+        bound = checks.at_most("The lower bound", solution.lower_bound, objective, slack)
+        return max(bound - omitted / 2, 0.0)
+
     def result(
         self, beta: float, solution: Solution, refit: Callable[[Solvable | None], Result]
     ) -> Result:
         """Make the result, and warn if it falls short."""
         cost, certificate = self._problem.cost, solution.certificate
+        bound = self._lower_bound(solution)
         if solution.shortfall:
             case, gap = f"beta={beta:.4g}", f"relative gap is {certificate.gap:.1e}"
-            if solution.lower_bound is not None:
-                case, gap = "this budget", f"lower bound, {solution.lower_bound:.4g}, still holds"
+            if bound is not None:
+                case, gap = "this budget", f"lower bound, {bound:.4g}, still holds"
             message = f"{self._method} did not converge for {case}: {solution.shortfall}."
             warn(cost.comm, f"{message} The {gap}.")
         elif certificate.gap > max(_POOR_GAP, self.parameters["tol"]):
@@ -56,6 +69,7 @@ class Reporter:
             )
         rms = cost.rms(solution.controls)
         omitted = 0.0 if solution.gains is None else self._setup.reduction.omitted_variance
+        budget = self.parameters.get("coverage", 1.0)
         summary = Summary(
             method=self._method,
             parameters=dict(self.parameters),
@@ -65,8 +79,8 @@ class Reporter:
             uncontrolled_objective=self._problem.uncontrolled,
             tracking_error=certificate.tracking,
             effort=total(cost.comm, cost.weights * rms**2) / 2,
-            coverage=min(self.coverage(solution), self.parameters.get("coverage", 1.0)),
-            lower_bound=solution.lower_bound,
+            coverage=checks.at_most("The coverage", self.coverage(solution), budget, ROUND_OFF),
+            lower_bound=bound,
             gap=certificate.gap,
             mode_error=omitted / (2 * certificate.objective) if omitted else 0.0,
             converged=not solution.shortfall,
@@ -75,6 +89,7 @@ class Reporter:
             history=solution.history,
             devices=self.finder.find(solution.support, rms),
         )
+        log(cost.comm, f"{self._method}: objective {summary.objective:.9e}")
         loops = [
             FieldLoop(self._setup, index, np.flatnonzero(rms), controls, solution.gains)
             for index, controls in enumerate(solution.controls)

@@ -28,6 +28,7 @@ from ..spaces.points import Spots, midpoints
 from ..spaces.readings import check_reads, reading_matrix
 from ..spaces.region import Region
 from ..spaces.snapping import show_point, snap
+from .resolution import reading_resolution
 
 # More spots than this add nothing that a sensor could tell apart, and each takes a row in scans.
 _MOST_SENSOR_SPOTS = 20_000
@@ -75,10 +76,17 @@ class DeviceSites(Sites):
 
 @dataclass(frozen=True)
 class SensorSites(Sites):
-    """Candidate sensors, with the map from a state to all their readings in each scenario."""
+    """Candidate sensors.
+
+    Attributes:
+        maps: For each scenario, the map from a state to the readings of all candidates.
+        noise: The standard deviation of each reading's error, of shape (candidates, components).
+        resolutions: For each scenario, the round-off in each reading, shaped like `noise`.
+    """
 
     maps: list[LinearMap]
-    noise: float
+    noise: Array
+    resolutions: list[Array]
 
 
 class _Listed:
@@ -198,16 +206,19 @@ def sensor_sites(setup: Setup, sensors: Sensors) -> SensorSites:
         )
 
     maps: list[LinearMap] = []
+    levels = []
     for part, expression in zip(setup.discrete, reads, strict=True):
         matrix = reading_matrix(part.space, expression, spots)
         checks.finite(comm, name, matrix.apply(np.ones((part.space.rows, 1))))
         if matrix.is_complex and not setup.is_complex:
             raise InputError("A complex reads= is not supported in a real problem.")
+        levels.append(reading_resolution(part, matrix))
         maps.append(RealForm(matrix) if setup.is_complex else matrix)
     shape = reads[0].ufl_shape
     size = int(np.prod(shape)) * (1 + setup.is_complex)
     parts = listed.sites(others.points, keys, size, _itself)
-    return SensorSites(*parts, shape, maps, sensors.noise)
+    noise = np.full((len(spots.cells), size), sensors.noise)
+    return SensorSites(*parts, shape, maps, noise, [own.reshape(noise.shape) for own in levels])
 
 
 def _even_spots(mesh: dmesh.Mesh, place: Entities, most: int) -> tuple[Spots, Keys]:

@@ -1,164 +1,132 @@
 """From a request for hardware to its result: the law as it is deployed, and what it achieves."""
 
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from ..laws.dial_law import DialProgram
 from ..linalg.scalars import from_pairs
 from ..problem.hardware import Actuators, Sensors
-from ..reduction.joint import Selection
-from ..results.closed_loop import DialLoop, Sensing
 from ..results.devices import Actuator, Devices
 from ..results.result import Result
 from ..results.setup import Setup
 from ..results.summary import HardwareSummary, Restrictions
-from ..runtime.parallel import Array, Indices, on_root, total
-from ..runtime.progress import stage
+from ..runtime import checks
+from ..runtime.parallel import Array, total
+from ..runtime.progress import log, stage
 from ..solvers.core.solution import Iteration
-from ..solvers.static.plant import Performance, StaticPlant, performance
-from ..solvers.static.static_score import flat_rows
-from .design import choose
+from .deployment import Deployment, deploy
+from .design import Design, bound_on_all, choose
 from .plants import StaticProblem
 from .reduce import Solvable, setup_of
+from .reporter import ROUND_OFF
 from .sites import device_sites, sensor_sites
+
+# A sampled objective may fall short of a tight bound by this many standard errors, once in 1e5.
+_ERRORS = 6
+
+
+@dataclass(frozen=True)
+class _Request:
+    """The arguments of `place`."""
+
+    actuators: Actuators
+    sensors: Sensors | None
+    seed: int
+
+    def on(self, setup: Setup) -> StaticProblem:
+        with stage("assemble"):
+            spots = None if self.sensors is None else sensor_sites(setup, self.sensors)
+            return StaticProblem(setup.reduction, device_sites(setup, self.actuators), spots)
 
 
 def place_hardware(
     setup: Setup, actuators: Actuators, sensors: Sensors | None, seed: int
 ) -> Result:
     """Choose the design, and evaluate it. Collective."""
-    with stage("assemble"):
-        sites = device_sites(setup, actuators)
-        spots = None if sensors is None else sensor_sites(setup, sensors)
-    model, comm = setup.reduction, setup.nodes.comm
-    problem = StaticProblem(model, sites, spots)
+    request = _Request(actuators, sensors, seed)
+    problem = request.on(setup)
     with stage("optimise"):
         design = choose(problem, seed)
-    devices, chosen = sites.sorted(design.devices), None
+    return _result(setup, request, problem, design)
+
+
+def _refit(
+    origin: Setup, request: _Request, layout: _Request, design: Design, other: Solvable | None
+) -> Result:
+    """Evaluate a layout anew. Its bound still concerns all that the `request` allows."""
+    setup = origin if other is None else setup_of(other, like=origin)
+    problem, bound = layout.on(setup), design.bound
+    with stage("optimise"):
+        bound = bound if setup is origin else bound_on_all(request.on(setup), request.seed)
+        return _result(setup, request, problem, replace(choose(problem, request.seed), bound=bound))
+
+
+def _result(setup: Setup, request: _Request, problem: StaticProblem, design: Design) -> Result:
+    model, comm, sites, spots = setup.reduction, setup.nodes.comm, problem.devices, problem.sensors
+    devices, sensors = sites.sorted(design.devices), None
     points = np.zeros((0, setup.nodes.mesh.geometry.dim))
     if spots is not None and design.sensors is not None:
-        chosen = spots.sorted(design.sensors)
-        points = spots.candidates.share(spots.points, chosen)
+        sensors = spots.sorted(design.sensors)
+        points = spots.candidates.share(spots.points, sensors)
     scenarios = range(len(model.scenarios))
-    deployed = (_deploy(setup, problem, index, devices, chosen, seed) for index in scenarios)
-    loops, performances = zip(*deployed, strict=True)
+    parts = [deploy(setup, problem, index, devices, sensors, request.seed) for index in scenarios]
+    uncontrolled = sum(part.uncontrolled for part in parts)
+    # Scenarios share their seed, so their errors may add up.
+    error = sum(part.error + part.sensed.error for part in parts)
+    slack = ROUND_OFF * uncontrolled + _ERRORS * error
     free, limited, objective = (
-        max(problem.uncontrolled - sum(own[i].gain for own in performances), 0.0) for i in range(3)
+        uncontrolled - checks.at_most("The gain of the devices", gain, uncontrolled, slack)
+        for gain in np.sum(
+            [(p.free.gain, p.limited.gain, p.sensed.gain) for p in parts], 0
+        ).tolist()
     )
-    # Knowing the loads cannot hurt, whatever the samples say.
-    limited = min(max(limited, free), objective)
-    effort = sum(own[2].square.sum() for own in performances) / 2
+    effort = float(sum(part.sensed.square.sum() for part in parts)) / 2
+    price = checks.at_most("The price of the effort", model.cost.alpha * effort, objective, slack)
+    bound = objective if design.bound == np.inf else float(design.bound)
     sizes, centres = (sites.candidates.share(a, devices) for a in (sites.sizes, sites.points))
+    coverage = float(sizes.sum()) / total(comm, model.cost.weights)
+    actuators, seed = request.actuators, request.seed
     summary = HardwareSummary(
         method="BestHardware",
         parameters={"radius": actuators.radius, "limits": actuators.limits, "seed": seed}
-        | ({} if sensors is None else {"noise": sensors.noise}),
+        | ({} if request.sensors is None else {"noise": request.sensors.noise}),
         alpha=model.cost.alpha,
         beta=0.0,
         objective=objective,
-        uncontrolled_objective=problem.uncontrolled,
-        tracking_error=objective - model.cost.alpha * float(effort),
-        effort=float(effort),
-        coverage=min(float(sizes.sum()) / total(comm, model.cost.weights), 1.0),
-        lower_bound=min(float(design.bound), objective),
+        uncontrolled_objective=uncontrolled,
+        tracking_error=objective - price,
+        effort=effort,
+        coverage=checks.at_most("The coverage", coverage, 1.0, ROUND_OFF),
+        lower_bound=checks.at_most("The lower bound", bound, objective, slack),
         gap=0.0,
         mode_error=0.0,
         converged=True,
         rank=model.rank,
         modes=model.modes,
-        history=tuple(Iteration(cost, 0.0, 0, 0.0) for cost in design.objectives),
-        devices=_describe(
-            loops, np.array([own[2].saturation for own in performances]), centres, sizes
-        ),
+        history=tuple(Iteration(cost, 0.0, 0, 0.0) for cost in (*design.objectives, objective)),
+        devices=_describe(parts, centres, sizes),
         sensors=points,
         restrictions=Restrictions(free, limited, objective),
-        # Scenarios share their seed, so their errors may add up.
-        standard_error=sum(own[2].error for own in performances),
+        standard_error=error,
     )
-    same = (
-        replace(actuators, at=None, fixed=centres),
-        sensors and replace(sensors, at=None, fixed=points),
-    )
-    refit = partial(_evaluate, setup, *same, seed)
-    return Result(
-        summary, np.isin(np.arange(len(model.cost.weights)), loops[0].active), loops, refit
-    )
+    log(comm, f"{summary.method}: objective {objective:.9e}")
+    installed = request.sensors and replace(request.sensors, at=None, fixed=points)
+    layout = _Request(replace(actuators, at=None, fixed=centres), installed, seed)
+    loops = [part.loop for part in parts]
+    support = np.isin(np.arange(len(model.cost.weights)), loops[0].active)
+    return Result(summary, support, loops, partial(_refit, setup, request, layout, design))
 
 
-def _evaluate(
-    origin: Setup, actuators: Actuators, sensors: Sensors | None, seed: int, other: Solvable | None
-) -> Result:
-    setup = origin if other is None else setup_of(other, like=origin)
-    return place_hardware(setup, actuators, sensors, seed)
-
-
-def _performances(
-    plant: StaticPlant, noise: float | None, seed: int
-) -> tuple[Performance, Performance, Performance]:
-    limited = performance(plant, None, seed)
-    sensed = limited if noise is None else performance(plant, noise, seed)
-    return performance(plant.unlimited(), None, seed), limited, sensed
-
-
-def _deploy(
-    setup: Setup,
-    problem: StaticProblem,
-    index: int,
-    devices: Indices,
-    sensors: Indices | None,
-    seed: int,
-) -> tuple[DialLoop, tuple[Performance, Performance, Performance]]:
-    """One scenario's law, and how it does freely, within the limits, and with the sensors too."""
-    comm, share = setup.nodes.comm, np.sqrt(setup.reduction.scenarios[index].probability)
-    sites, spots = problem.devices, problem.sensors
-    plant, joint = problem.exact_plant(index, devices, sensors)
-    noise = None if spots is None else spots.noise
-    performances = on_root(comm, partial(_performances, plant, noise, seed))
-    roots = np.sqrt(np.repeat(sites.candidates.share(sites.sizes, devices), sites.candidates.size))
-    square, effects = np.hsplit(joint.coupling, [len(roots)])
-    unit, seen = comm.bcast(plant.innovations(np.arange(len(plant.sensitivity))))
-    mean_readings = np.zeros(0)
-    if spots is not None and sensors is not None:
-        reads = Selection(spots.candidates, sensors, spots.maps[index])
-        mean_readings = reads.of(setup.discrete[index].mean_state)[:, 0]
-    limits = (
-        np.array([[-np.inf, np.inf]] * sites.candidates.size)
-        if sites.limits is None
-        else sites.limits
-    )
-    final = performances[2]
-    program = DialProgram(
-        hessian=(plant.alpha * np.eye(len(roots)) + (square + square.T) / 2)
-        / np.outer(roots, roots),
-        load=flat_rows(plant.loads)[:, 0] / (share * roots),
-        lower=np.tile(limits[:, 0], len(devices)),
-        upper=np.tile(limits[:, 1], len(devices)),
-        readings=mean_readings,
-        feedthrough=effects.T / roots,
-        gain=joint.root[: len(roots)] @ seen.T @ unit / roots[:, None],
-        mean=final.mean * roots / share,
-        variance=np.maximum(final.square - final.mean**2, 0) * (roots / share) ** 2,
-        reading_shape=() if spots is None else spots.shape,
-    )
-    loads = [f[:, : len(roots)] / roots for f in joint.functionals]
-    signals = [f[:, len(roots) :] for f in joint.functionals]
-    sensing = Sensing(signals, [f @ unit.T @ unit for f in signals], noise or 0.0)
-    shapes = Selection(sites.candidates, devices, sites.shapes).columns(devices) / roots
-    return DialLoop(setup, index, shapes, program, loads, sensing), performances
-
-
-def _describe(
-    loops: Sequence[DialLoop], saturations: Array, centres: Array, sizes: Array
-) -> Devices:
+def _describe(parts: Sequence[Deployment], centres: Array, sizes: Array) -> Devices:
     """The devices, with their dials over all scenarios."""
+    loops = [part.loop for part in parts]
     setup, chances = loops[0].setup, np.array([loop.law.probability for loop in loops])
     means = np.array([loop.law.program.mean for loop in loops])
     mean = chances @ means
     variance = chances @ ([loop.law.program.variance for loop in loops] + (means - mean) ** 2)
-    saturation = chances @ saturations
+    saturation = chances @ [part.sensed.saturation for part in parts]
     efforts = (mean**2 + variance).reshape(len(sizes), -1).sum(axis=1) / sizes
     if setup.is_complex:
         mean, saturation = from_pairs(mean[:, None]), saturation[::2]

@@ -8,25 +8,33 @@ import numpy as np
 from ..linalg.sparse import LinearMap
 from ..linalg.tall import inner
 from ..response.maps import Response
-from ..runtime.parallel import Array, Indices
+from ..runtime.parallel import Array, Indices, on_root
 from ..solvers.selection.candidates import Candidates
 from ..solvers.static.distribution import Distribution, principal_root
 from .modes import NoiseMap
 
 # The columns of one block solve, which bounds the memory for many devices.
 _COLUMNS = 32
+# A direction this weak, among entries of about unit variance, is round-off.
+_ROUND_OFF = 1e-13
 
 
 def distribution_of(response: Response, functionals: Sequence[Array], size: int) -> Distribution:
     """The distribution of `Σ functionalsᵀ (m − mean)` over the sources, a vector of this `size`."""
+    pairs = zip(response.forcings, functionals, strict=True)
+    parts = [f.moments.root.apply_transpose(own) if size else own[:0] for f, own in pairs]
+    return _distribution(response, parts, size)
+
+
+def _distribution(response: Response, parts: Sequence[Array], size: int) -> Distribution:
+    """The distribution of `Σ partsᵀ w`, for each source's white noise w."""
     comm, covariance, outcomes = response.comm, np.zeros((size, size)), []
-    for forcing, functional in zip(response.forcings, functionals, strict=True):
-        roots = forcing.moments.root.apply_transpose(functional) if size else functional[:0]
+    for forcing, part in zip(response.forcings, parts, strict=True):
         if forcing.moments.snapshots and size:
-            rows = np.concatenate(comm.allgather(roots))
+            rows = np.concatenate(comm.allgather(part))
             outcomes.append(rows * np.sqrt(len(rows)))
         else:
-            covariance += inner(comm, roots, roots)
+            covariance += inner(comm, part, part)
     return Distribution(principal_root(covariance), tuple(outcomes))
 
 
@@ -72,19 +80,21 @@ class Joint:
     Attributes:
         coupling: For each device's row, its row of `Φᵀ H Φ` and then what the sensors read of it.
         functionals: For each source, the columns that take its deviation to those of the entries.
-        root: The deviation is `root @ ξ`, for uncorrelated ξ of unit variance.
+        root: The entries' deviation is `root @ ξ`, for uncorrelated ξ of unit variance.
         distribution: The distribution of ξ.
+        directions: The distributed columns that take the sources' white noise to ξ.
     """
 
     coupling: Array
     functionals: list[Array]
     root: Array
     distribution: Distribution
+    directions: Array
 
 
 def find_joint(response: Response, devices: Selection, sensors: Selection | None) -> Joint:
     """Two PDE solves for each row of a device, and one for each row of a sensor."""
-    couplings, pieces = [], []
+    comm, couplings, pieces = response.comm, [], []
 
     def add(weighted: Array, sign: int) -> None:
         adjoints = response.operator.apply_transpose(weighted)
@@ -97,10 +107,23 @@ def find_joint(response: Response, devices: Selection, sensors: Selection | None
         for some in sensors.chunks():
             add(sensors.columns(some), 1)
     coupling, functionals = np.hstack(couplings), [*map(np.hstack, zip(*pieces, strict=True))]
-    whole = distribution_of(response, functionals, coupling.shape[1])
-    root = principal_root(whole.covariance())
-    # Loads and readings differ in their units.
-    scale = np.linalg.norm(root, axis=1, keepdims=True)
-    scale[scale == 0] = 1
-    coordinates = whole.mapped(np.linalg.pinv(root / scale) / scale.T)
-    return Joint(coupling, functionals, *response.comm.bcast((root, coordinates)))
+    pairs = zip(response.forcings, functionals, strict=True)
+    parts = [forcing.moments.root.apply_transpose(functional) for forcing, functional in pairs]
+    # A QR factor keeps a weak signal beside a strong one, which their covariance would lose.
+    whole = np.vstack([coupling[:0], *parts])
+    factors = comm.gather(np.linalg.qr(whole, mode="r"))
+    root, inverse = on_root(comm, lambda: _coordinates(np.vstack(factors or [])))
+    parts = [part @ inverse for part in parts]
+    distribution = comm.bcast(_distribution(response, parts, inverse.shape[1]))
+    return Joint(coupling, functionals, root, distribution, whole @ inverse)
+
+
+def _coordinates(factor: Array) -> tuple[Array, Array]:
+    """For the covariance `factorᵀ factor`, a root and the transpose of its left inverse."""
+    # Loads and readings differ in their units. Unequal weights keep round-off from turning axes.
+    weights, deviations = np.geomspace(1, 1 / np.e, factor.shape[1]), np.linalg.norm(factor, axis=0)
+    scale = weights / np.where(deviations > 0, deviations, 1)
+    _, values, axes = np.linalg.svd(factor * scale, full_matrices=False)
+    axes, values = axes[values > _ROUND_OFF].T, values[values > _ROUND_OFF]
+    values = np.copysign(values, weights @ axes)
+    return axes * values * (deviations / weights)[:, None], scale[:, None] * axes / values

@@ -28,11 +28,13 @@ class Modes:
         misfits: For each mode, minus the state that it causes.
         variances: The squared norm of each misfit on the observation region.
         omitted: The variance of the observed state that comes from all other directions.
+        error: A bound on the standard error of `omitted`, which is zero if nothing was probed.
     """
 
     misfits: Array
     variances: Array
     omitted: float
+    error: float
 
 
 class NoiseMap:
@@ -162,4 +164,4 @@ def _truncate(
     significant = int(np.sum(variances > 1e-15 * omitted[0]))
     count = min(most, significant, int(np.sum(omitted > allowed)))
     kept = (rotation[:, :count].T @ misfits.T).T
-    return Modes(kept, variances[:count], float(omitted[count]))
+    return Modes(kept, variances[:count], float(omitted[count]), beyond * np.sqrt(2 / _PROBES))

@@ -104,12 +104,12 @@ class Sensing:
         signals: The functionals that take a source's deviation to the innovation without noise.
         estimators: The source's covariance times these takes an innovation to the best linear
             estimate of its deviation.
-        noise: The standard deviation of the error of a reading.
+        noise: The standard deviation of the error of each reading.
     """
 
     signals: list[Array]
     estimators: list[Array]
-    noise: float
+    noise: Array
 
 
 class DialLoop(ClosedLoop):

@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from .errors import InputError
+from .errors import InputError, SolverError
 from .parallel import collective, require
 
 # Solvers multiply variances with each other, so the fourth power of a deviation must be finite.
@@ -92,3 +92,13 @@ def as_tuple(items: Any) -> tuple[Any, ...]:
     if items is None:
         return ()
     return tuple(items) if isinstance(items, Iterable) else (items,)
+
+
+def at_most(name: str, value: float, ceiling: float, slack: float) -> float:
+    """Clamp a figure to a ceiling that theory gives it, but raise if it is over by `slack`."""
+    if not value <= ceiling + slack:
+        raise SolverError(
+            f"{name} is {value:.9g}, but cannot exceed {ceiling:.9g}. The PDE solves are too "
+            "inaccurate for this problem: check the scale of alpha and of the data."
+        )
+    return min(value, ceiling)

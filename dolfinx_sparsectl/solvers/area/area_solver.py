@@ -60,7 +60,7 @@ class AreaSolver:
             best,
             shortfall=shortfall or best.shortfall,
             history=history + best.history,
-            lower_bound=min(relaxation.bound, best.certificate.objective),
+            lower_bound=relaxation.bound,
         )
 
     def _search(self, support: Mask, area: float, ceiling: float) -> Solution:

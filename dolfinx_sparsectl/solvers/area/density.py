@@ -21,13 +21,18 @@ _RTOL, _MOST_CG_STEPS = 0.1, 60
 _REWEIGHTINGS = 6
 
 
+def _level(cost: ControlCost, keys: Keys, squares: Array, area: float) -> float:
+    """The value above which `squares` takes up the area."""
+    return largest(cost.comm, squares[~leading(cost.comm, squares, keys, cost.weights, area)])
+
+
 def best_slope(cost: ControlCost, keys: Keys, squares: Array, area: float) -> float:
     """`1/2α max Σ w s q²` over `0 ≤ s ≤ 1` and `Σ w s ≤ area`.
 
     It is taken from the dual, which any level bounds from above. So a bound that rests on it
     stays valid however exactly the level is found.
     """
-    level = largest(cost.comm, squares[~leading(cost.comm, squares, keys, cost.weights, area)])
+    level = _level(cost, keys, squares, area)
     above = total(cost.comm, cost.weights @ np.maximum(squares - level, 0))
     return (level * area + above) / (2 * cost.alpha)
 
@@ -62,6 +67,12 @@ class Density:
         alpha = self.cost.alpha
         couplings = [(p.adjoint / alpha, p.model.factor @ p.root) for p in self.parts]
         return NewtonSystem(self.cost, pointwise, couplings)
+
+    def gradient_norm(self, keys: Keys, area: float) -> float:
+        """The L² norm of the Lagrangian's gradient, times the room that θ has to follow it."""
+        excess = self.squares - _level(self.cost, keys, self.squares, area)
+        residual = excess * np.where(excess > 0, 1 - self.theta, self.theta) / (2 * self.cost.alpha)
+        return total(self.cost.comm, self.cost.weights @ residual**2) ** 0.5
 
     def gap(self, keys: Keys, area: float) -> float:
         """How far f can fall at most, within the area."""
@@ -134,7 +145,7 @@ def minimise(
         )
         point, gap = trial, trial.gap(keys, area)
         work += step_cost(point.models, cg_steps)
-        steps.append(Iteration(point.value, gap, cg_steps, work))
+        steps.append(Iteration(point.value, point.gradient_norm(keys, area), cg_steps, work))
     return point, steps
 
 

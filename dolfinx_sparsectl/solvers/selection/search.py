@@ -103,7 +103,10 @@ def alternate(
         if set(seen) == set(pair[1]):
             break
         found = devices.improve(model.for_devices(seen), pair[0], warm=True)
-        log(devices.pool.candidates.comm, f"turn {turn + 1}: objective about {found.value:.3e}")
+        log(
+            devices.pool.candidates.comm,
+            f"turn {turn + 1}: the search's estimate is {found.value:.3e}",
+        )
         gain = best - found.value
         if gain > 0:
             best, pair = found.value, (found.chosen, seen)

@@ -1,11 +1,16 @@
 """Short random vectors, and even samples of them."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy.special import ndtri
 
 from ...runtime.parallel import Array
+
+# Up to as many combinations of outcomes as sampling would draw, all of them are listed.
+_MOST_COMBINATIONS = 2**14
 
 
 def principal_root(covariance: Array) -> Array:
@@ -44,30 +49,72 @@ class Distribution:
         roots = [matrix @ self.gaussian, *([] if noise is None else [noise])]
         return Distribution(np.hstack(roots), tuple(rows @ matrix.T for rows in self.outcomes))
 
-    def draw(self, count: int, seed: tuple[int, ...]) -> Array:
-        """About `count` equally likely rows, or all outcomes if there are no more than that.
+    @cached_property
+    def root(self) -> Array:
+        """The narrowest root of the covariance of the Gaussian part."""
+        return principal_root(self.gaussian @ self.gaussian.T)
 
-        They are scrambled Sobol points. The Gaussian part is mirrored and has the exact
-        covariance, so that only what is not quadratic is left to chance.
+    @property
+    def is_listed(self) -> bool:
+        """Whether a draw holds each outcome exactly once, and so leaves nothing to chance."""
+        few = len(self.outcomes) < 2 or math.prod(map(len, self.outcomes)) <= _MOST_COMBINATIONS
+        return few and not self.root.size
+
+    def draw(self, count: int, seed: tuple[int, ...]) -> Array:
+        """About `count` equally likely rows, but at least one for each outcome of each part."""
+        outcomes, normals = self.parts(count, seed)
+        return outcomes + normals @ self.root.T
+
+    def parts(self, count: int, seed: tuple[int, ...], matched: bool = True) -> tuple[Array, Array]:
+        """A draw as the sum of its outcomes, and the standard normal numbers that `root` takes.
+
+        The normal numbers are scrambled Sobol points. If `matched`, they are mirrored and have the
+        exact covariance, so that only what is not quadratic is left to chance.
         """
         from scipy.stats import qmc  # Importing it takes half a second.
 
-        root, tables = principal_root(self.gaussian @ self.gaussian.T), self.outcomes
-        normals = root.shape[1]
-        if not normals and not tables:
-            return np.zeros((1, len(root)))
-        half = count // 2 if normals else count
-        first = len(tables[0]) if tables and len(tables[0]) <= half else 1
-        half = first if first > 1 and not normals and len(tables) == 1 else half // first * first
-        engine = qmc.Sobol(normals + len(tables), seed=np.random.default_rng(seed))
-        uniform = engine.random_base2((half - 1).bit_length())[:half] + 2.0**-31
-        rows = np.zeros((half, len(root)))
-        for number, table in enumerate(tables):
-            picks = (uniform[:, number] * len(table)).astype(int)
-            rows += table[np.arange(half) * first // half if first > 1 and not number else picks]
-        if not normals:
-            return rows
-        noise = ndtri(uniform[:, len(tables) :])
-        leading = noise[:, : half // 2]
-        leading[:] = np.linalg.solve(np.linalg.cholesky(leading.T @ leading / half), leading.T).T
-        return np.stack([rows + noise @ root.T, rows - noise @ root.T], 1).reshape(-1, len(root))
+        size, normals = self.root.shape
+        if self.is_listed:
+            rows = np.zeros((1, size))
+            for table in self.outcomes:
+                rows = (rows[:, None] + table).reshape(-1, size)
+            return rows, rows[:, :0]
+        rng, mirrored = np.random.default_rng(seed), matched and normals > 0
+        longest = max(map(len, self.outcomes), default=1)
+        count = max(count // (1 + mirrored) // longest, 1) * longest
+        rows = np.zeros((count, size))
+        for number, table in enumerate(self.outcomes):
+            picks = ((np.arange(count) + rng.random()) * len(table) / count).astype(int)
+            rows += table[rng.permutation(picks) if number else picks]
+        engine = qmc.Sobol(max(normals, 1), seed=rng)
+        noise = ndtri(engine.random_base2((count - 1).bit_length())[:count, :normals] + 2.0**-31)
+        if not mirrored:
+            return rows, noise
+        leading = noise[:, : count // 2]
+        leading[:] = np.linalg.solve(np.linalg.cholesky(leading.T @ leading / count), leading.T).T
+        return np.repeat(rows, 2, axis=0), np.stack([noise, -noise], 1).reshape(-1, normals)
+
+    def cell_means(self, count: int, effect: Array) -> Array:
+        """The means of at most `count` equally likely cells, which are cut where `effect` varies.
+
+        By Jensen's inequality, the average of a convex function over them is below its mean.
+        """
+        if self.outcomes:
+            table = max(self.outcomes, key=len)
+            if len(table) <= count:
+                return table
+            leading = np.linalg.svd(table @ effect.T, full_matrices=False)[0][:, 0]
+            # An outcome on the border of two cells is shared between them.
+            sums = np.cumsum(np.insert(table[np.argsort(leading)], 0, 0, axis=0), axis=0)
+            cuts, places = np.linspace(0, len(table), count + 1), np.arange(len(sums))
+            sums = np.column_stack([np.interp(cuts, places, column) for column in sums.T])
+            return np.diff(sums, axis=0) * count / len(table)
+        _, sizes, axes = np.linalg.svd(effect @ self.gaussian, full_matrices=False)
+        levels, rows = np.ones(len(sizes), dtype=int), np.zeros((1, len(self.gaussian)))
+        while len(sizes) and 2 * levels.prod() <= count:
+            levels[np.argmax(sizes / levels)] *= 2
+        for level, axis in zip(levels, axes @ self.gaussian.T, strict=True):
+            density = np.exp(-(ndtri(np.linspace(0, 1, level + 1)) ** 2) / 2) / np.sqrt(2 * np.pi)
+            steps = np.outer(-np.diff(density) * level, axis)
+            rows = (rows[:, None] + steps).reshape(-1, len(axis))
+        return rows

@@ -3,23 +3,27 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cache
 
 import numpy as np
 
 from ...runtime.parallel import Array, Indices
 from ..selection.local_search import TIE
-from .plant import SAMPLES, StaticPlant, performance
+from .performance import performance
+from .plant import StaticPlant
 from .static_score import StaticScore, rows_of, shifted_gram
 
-# Each row of a candidate takes two PDE solves, and each choice holds a small matrix.
+# Each row of a candidate takes two PDE solves, and each choice holds a small matrix. The limits
+# keep the solves near those of `reduce`, the matrices below 200 MB, and the products near a second.
 _MOST_ROWS, _MOST_ENTRIES, _MOST_SENSOR_CHOICES = 128, 2e7, 5000
 _MOST_PRODUCTS = 2e9
-# Under limits each choice takes a bounded problem for each sample.
-_MOST_LIMITED_ENTRIES, _CHUNK_ENTRIES = 500_000, 20_000
-# Those within a share of the best are compared again on more samples, twice over.
-_FEW_SAMPLES, _ROUGH, _SEMIFINALISTS = 32, 0.1, 1000
-_CLOSE, _FINALISTS = 5e-3, 8
+# Under limits, floors rule out choices: first rough ones for many, then close ones for the rest.
+# Each pair is a number of cells and the entries of all matrices that may be solved in each cell.
+_FLOORS = ((16, 500_000), (256, 20_000))
+# The entries of the matrices that one batch of bounded problems holds.
+_CHUNK_ENTRIES = 640_000
+# Full evaluations of small choices, which take as long as all floors. If more are left, then
+# only the few most promising get one.
+_MOST_EVALUATIONS, _FEW_EVALUATIONS = 128, 8
 
 
 def entries(candidates: int, size: int, fixed: int, count: int) -> float:
@@ -44,12 +48,12 @@ def few_pairs(devices: float, sensors: float, sensor_rows: int) -> bool:
 
 @dataclass(frozen=True)
 class BestDesign:
-    """The best design found. None costs less than `bound`, which is `value` once settled."""
+    """The best design found, its objective, and a floor on all that were not evaluated."""
 
     devices: Indices
     sensors: Indices | None
     value: float
-    bound: float
+    floor: float
 
 
 def best_design(
@@ -57,7 +61,6 @@ def best_design(
     plants: Sequence[StaticPlant],
     devices: Indices,
     sensors: Sequence[Indices | None],
-    noise: float,
     seed: int,
 ) -> BestDesign:
     """Find the best pair of a row of `devices` and an entry of `sensors`.
@@ -88,13 +91,13 @@ def best_design(
     if plants[0].limits is None:
         best = [(_first_least(values), values.min()) for values in map(unlimited, sensors)]
         index = _first_least(np.array([value for _, value in best]))
-        return BestDesign(devices[best[index][0]], sensors[index], best[index][1], best[index][1])
+        return BestDesign(devices[best[index][0]], sensors[index], best[index][1], np.inf)
 
     # On snapshots, limits can mend what a linear estimate gets wrong, so it bounds nothing.
     gaussian = not any(plant.distribution.outcomes for plant in plants)
     floors = np.array([unlimited(s) for s in sensors] if gaussian else [unlimited(None)])
     floors = np.broadcast_to(floors, (len(sensors), len(devices)))
-    return _within_limits(constant, plants, devices, sensors, floors, noise, seed)
+    return _within_limits(constant, plants, devices, sensors, floors, seed)
 
 
 def _within_limits(
@@ -103,54 +106,43 @@ def _within_limits(
     devices: Indices,
     sensors: Sequence[Indices | None],
     floors: Array,
-    noise: float,
     seed: int,
 ) -> BestDesign:
-    """Sample the cost of each pair that its floor does not rule out."""
-    values = np.full(floors.shape, np.nan)
+    """Evaluate each pair that no proven floor rules out, as far as the work allows."""
+    gaussian = not any(plant.distribution.outcomes for plant in plants)
     each = max(devices.shape[1] * plants[0].loads.shape[1], 4) ** 2 * len(plants)
+    floors, values = floors.flatten(), np.full(floors.size, np.inf)
 
-    @cache
-    def score(seen: int, samples: int) -> StaticScore:
-        return StaticScore(constant, [p.score(sensors[seen], seed, samples) for p in plants])
-
-    def sample(places: Indices, samples: int) -> Array:
-        seen, rows = np.unravel_index(places, floors.shape)
-        found = np.empty(len(places))
-        for index in np.unique(seen):
-            found[seen == index] = score(index, samples).values(devices[rows[seen == index]])
-        return found
-
-    order, step = np.argsort(floors, axis=None), 1 + _CHUNK_ENTRIES // each
-    rising, most, least, done = floors.ravel()[order], _MOST_LIMITED_ENTRIES // each, np.inf, 0
-    # Once it is plain that too many are left, more work would settle nothing.
-    while done < min(left := int(np.searchsorted(rising, least, "right")), most) or not done:
-        chunk, done = order[done : done + step], done + step
-        values.flat[chunk] = sample(chunk, _FEW_SAMPLES)
-        least = min(least, (1 + _ROUGH) * abs(values.flat[chunk].min()))
-        most = min(most, 4 * step) if left > 4 * most and done > step else most
-    places = _close(np.flatnonzero(~np.isnan(values)), values[~np.isnan(values)], _ROUGH)
-    places = places[:_SEMIFINALISTS]
-    parts = np.array_split(places, 1 + len(places) * 8 // step)
-    closer = np.concatenate([sample(part, SAMPLES) for part in parts])
-    finalists = np.transpose(np.unravel_index(_close(places, closer, _CLOSE), floors.shape))
-    finals = []
-    for seen, row in finalists[:_FINALISTS]:
+    def evaluate(place: int) -> None:
+        seen, row = divmod(place, len(devices))
         chosen = sensors[seen]
         own = [p.on(devices[row], np.arange(0) if chosen is None else chosen) for p in plants]
-        gains = (performance(p, None if chosen is None else noise, seed).gain for p in own)
-        finals.append(constant - sum(gains))
-    (seen, row), value = finalists[_first_least(np.array(finals))], min(finals)
-    settled = not np.any(rising[done:] < value)
-    bound = value if settled else float(rising[0])
-    return BestDesign(devices[row], sensors[seen], value, bound)
+        gains = (performance(plant, seed, sensed=chosen is not None).gain for plant in own)
+        values[place], floors[place] = constant - sum(gains), np.inf
 
+    def undecided() -> Indices:
+        places = np.flatnonzero(floors < values.min())
+        return places[np.argsort(np.round(floors[places] / (TIE * constant or 1)), kind="stable")]
 
-def _close(places: Indices, values: Array, share: float) -> Indices:
-    """The places whose values are within a share of the least, by rising value."""
-    least = abs(values.min()) or 1.0
-    order = np.argsort(np.rint(values / (TIE * least)), kind="stable")
-    return places[order[values[order] <= values.min() + share * least]]
+    evaluate(undecided()[0])
+    for cells, entries in _FLOORS:
+        places = undecided()[: 1 + entries // each]
+        seen, rows = np.divmod(places, len(devices))
+        for index in np.unique(seen if gaussian else 0 * seen):
+            own = np.flatnonzero(seen == index if gaussian else seen >= 0)
+            known = sensors[index] if gaussian else None
+            score = StaticScore(constant, [plant.floor(known, cells) for plant in plants])
+            for part in np.array_split(own, 1 + len(own) * each * cells // _CHUNK_ENTRIES):
+                raised = score.values(devices[rows[part]])
+                floors[places[part]] = np.maximum(floors[places[part]], raised)
+        if len(places):
+            evaluate(places[_first_least(floors[places])])
+    left, most = undecided(), max(_FEW_EVALUATIONS, _MOST_EVALUATIONS * 16 // each)
+    for place in left if len(left) <= most else left[np.isin(left, places)][:_FEW_EVALUATIONS]:
+        if floors[place] < values.min():
+            evaluate(place)
+    column, row = divmod(best := _first_least(values), len(devices))
+    return BestDesign(devices[row], sensors[column], values[best], floors.min())
 
 
 def _first_least(values: Array) -> int:

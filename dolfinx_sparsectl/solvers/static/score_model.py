@@ -56,13 +56,13 @@ class Coupling:
             for index in range(len(self.factors) if len(new) else 0):
                 self._extend(index, self.candidates.units(new))
 
-    def sketch(self, index: int, noise: float) -> None:
+    def sketch(self, index: int, noise: Array) -> None:
         """Add what moves the sensors although the modes lack it, until it drowns in the noise."""
         for sketch in range(_MOST_SKETCHES):
             block = white_noise(self.candidates.row_keys(), (6, sketch), _SKETCH)
             more = self._extend(index, block)
-            added = largest(self.candidates.comm, row_dots(more, more))
-            if more.shape[1] < _SKETCH or added < _DROWNED * noise**2:
+            audible = row_dots(more, more) > _DROWNED * noise.ravel() ** 2
+            if more.shape[1] < _SKETCH or not largest(self.candidates.comm, audible):
                 break
 
 
@@ -131,7 +131,10 @@ class StaticDesignModel:
         if sensors is not None and self.sensors is not None:
             own = self.sensors.candidates
             rows = [own.share(own.blocks(factor), sensors) for factor in self.sensors.factors]
-            plants = [replace(p, sensitivity=r) for p, r in zip(plants, rows, strict=True)]
+            plants = [
+                replace(plant, sensitivity=seen, noise=own.share(plant.noise, sensors))
+                for plant, seen in zip(plants, rows, strict=True)
+            ]
             sensors = np.arange(len(sensors))
         scores = [plant.score(sensors, self.seed) for plant in plants]
         return StaticScoreModel(self.uncontrolled, scores, self.devices)

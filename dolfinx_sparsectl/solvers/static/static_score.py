@@ -5,7 +5,7 @@ hold the rows of the chosen candidates.
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -35,9 +35,11 @@ def rows_of(blocks: Array, chosen: Indices) -> Array:
     return blocks[chosen].reshape(*chosen.shape[:-1], size, *blocks.shape[2:])
 
 
-def shifted_gram(factor: Array, shift: float) -> Array:
-    """`shift + V Vᵀ`, in the last two axes."""
-    return shift * np.eye(factor.shape[-2]) + factor @ factor.swapaxes(-1, -2)
+def shifted_gram(factor: Array, shift: float | Array) -> Array:
+    """`diag(shift) + V Vᵀ`, in the last two axes."""
+    return np.asarray(shift)[..., None] * np.eye(factor.shape[-2]) + factor @ factor.swapaxes(
+        -1, -2
+    )
 
 
 @dataclass(frozen=True)
@@ -47,21 +49,22 @@ class ScenarioScore:
     Attributes:
         factor: V, a factor of the coupling between the candidates.
         loads: P. For devices, the adjoint at the mean load and for each random coordinate.
-        shift: For devices the price α of effort, and for sensors the variance of the noise.
+        shift: For each row, the price α of effort or the variance of the noise.
         limits: The lowest and the highest amplitude, as two columns, or `None`.
         samples: With limits, equally likely rows, by which to multiply the columns of P.
     """
 
     factor: Array
     loads: Array
-    shift: float
+    shift: Array
     limits: Array | None = None
     samples: Array | None = None
 
     def mapped(self, select: Callable[[Array], Array]) -> "ScenarioScore":
         """The score of other candidates, whose entries `select` takes from each array."""
         limits = None if self.limits is None else select(self.limits)
-        return replace(self, factor=select(self.factor), loads=select(self.loads), limits=limits)
+        factor, loads, shift = map(select, (self.factor, self.loads, self.shift))
+        return ScenarioScore(factor, loads, shift, limits, self.samples)
 
     @cached_property
     def _screened(self) -> Array:
@@ -90,7 +93,7 @@ class ScenarioScore:
 
     def total_gain(self, choices: Indices) -> Array:
         """What each row of `choices` takes off the constant."""
-        gram = shifted_gram(rows_of(self.factor, choices), self.shift)
+        gram = shifted_gram(rows_of(self.factor, choices), rows_of(self.shift, choices))
         loads = rows_of(self.loads, choices)
         if self.samples is None:
             return block_gains(gram, loads)
@@ -111,7 +114,7 @@ class ScenarioScore:
 
     def response(self, chosen: Indices, count: int | None = None) -> tuple[Array, Array]:
         """The best amplitudes as columns, and the mean inverse of G among the free ones."""
-        gram = shifted_gram(rows_of(self.factor, chosen), self.shift)
+        gram = shifted_gram(rows_of(self.factor, chosen), rows_of(self.shift, chosen))
         if self.limits is None:
             inverse = np.linalg.inv(gram)
             return inverse @ rows_of(self.loads, chosen), inverse

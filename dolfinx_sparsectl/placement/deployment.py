@@ -1,0 +1,125 @@
+"""The static law of a chosen layout in one scenario, and what it achieves, by true PDE solves."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from ..laws.dial_law import DialProgram
+from ..reduction.joint import Joint, Selection
+from ..reduction.modes import TOLERANCE
+from ..reduction.scenario import ReducedScenario
+from ..reduction.state_variance import state_variance
+from ..results.closed_loop import DialLoop, Sensing
+from ..results.setup import Setup
+from ..runtime.parallel import Array, Indices, on_root
+from ..runtime.progress import stage, warn
+from ..solvers.static.performance import Performance, performance
+from ..solvers.static.plant import StaticPlant
+from ..solvers.static.static_score import flat_rows
+from .plants import StaticProblem
+
+
+@dataclass(frozen=True)
+class Deployment:
+    """One scenario of a design. All figures are weighted by the scenario's probability.
+
+    Attributes:
+        loop: The law with its PDE.
+        uncontrolled: The objective without control.
+        error: The standard error of `uncontrolled`.
+        free: The performance with known loads and no limits.
+        limited: The performance with known loads, within the limits.
+        sensed: The performance of the law.
+    """
+
+    loop: DialLoop
+    uncontrolled: float
+    error: float
+    free: Performance
+    limited: Performance
+    sensed: Performance
+
+
+def deploy(
+    setup: Setup,
+    problem: StaticProblem,
+    index: int,
+    devices: Indices,
+    sensors: Indices | None,
+    seed: int,
+) -> Deployment:
+    """Work out the law of the chosen candidates in the scenario `index`. Collective."""
+    comm, scenario = setup.nodes.comm, setup.reduction.scenarios[index]
+    sites, spots, share = problem.devices, problem.sensors, np.sqrt(scenario.probability)
+    plant, joint = problem.exact_plant(index, devices, sensors)
+    free, limited, sensed = on_root(comm, partial(_performances, plant, seed))
+    roots = np.sqrt(np.repeat(sites.candidates.share(sites.sizes, devices), sites.candidates.size))
+    square, effects = np.hsplit(joint.coupling, [len(roots)])
+    unit, seen = on_root(comm, partial(plant.innovations, np.arange(len(plant.noise))))
+    mean_readings = np.zeros(0)
+    if spots is not None and sensors is not None:
+        reads = Selection(spots.candidates, sensors, spots.maps[index])
+        mean_readings = reads.of(setup.discrete[index].mean_state)[:, 0]
+        least = spots.candidates.share(spots.resolutions[index], sensors)
+        for message in _unresolved(plant, least) if scenario.response.forcings else []:
+            warn(comm, message, UserWarning)
+    limits = np.array([[-np.inf, np.inf]] * sites.candidates.size)
+    lower, upper = np.tile((limits if sites.limits is None else sites.limits).T, len(devices))
+    hessian = plant.alpha * np.eye(len(roots)) + (square + square.T) / 2
+    program = DialProgram(
+        hessian=hessian / np.outer(roots, roots),
+        load=flat_rows(plant.loads)[:, 0] / (share * roots),
+        lower=lower,
+        upper=upper,
+        readings=mean_readings,
+        feedthrough=effects.T / roots,
+        gain=joint.root[: len(roots)] @ seen.T @ unit / roots[:, None],
+        mean=sensed.mean * roots / share,
+        variance=np.maximum(sensed.square - sensed.mean**2, 0) * (roots / share) ** 2,
+        reading_shape=() if spots is None else spots.shape,
+    )
+    loads = [f[:, : len(roots)] / roots for f in joint.functionals]
+    signals = [f[:, len(roots) :] for f in joint.functionals]
+    sensing = Sensing(signals, [f @ unit.T @ unit for f in signals], plant.noise.ravel())
+    shapes = Selection(sites.candidates, devices, sites.shapes).columns(devices) / roots
+    loop = DialLoop(setup, index, shapes, program, loads, sensing)
+    return Deployment(loop, *_uncontrolled(scenario, joint, free.gain), free, limited, sensed)
+
+
+def _performances(plant: StaticPlant, seed: int) -> tuple[Performance, Performance, Performance]:
+    limited = performance(plant, seed, sensed=False)
+    sensed = performance(plant, seed, sensed=True) if len(plant.noise) else limited
+    return performance(plant.unlimited(), seed, sensed=False), limited, sensed
+
+
+def _unresolved(plant: StaticPlant, resolution: Array) -> list[str]:
+    """Warnings of sensors whose noise is below the round-off, if that makes a difference."""
+    finer, seeing = (plant.noise < resolution).any(axis=1), plant.sensitivity.any(axis=(1, 2))
+    kinds = (
+        (finer & ~seeing, "The loads move the sensors {} by less than {}. They are ignored."),
+        (
+            finer & seeing & plant.noise.any(axis=1),
+            "The noise of the sensors {} is below {}. The law ignores signals below that.",
+        ),
+    )
+    return [
+        text.format(np.flatnonzero(some).tolist(), f"round-off, {resolution[some].max():.0e}")
+        for some, text in kinds
+        if some.any()
+    ]
+
+
+def _uncontrolled(scenario: ReducedScenario, joint: Joint, gain: float) -> tuple[float, float]:
+    """The objective without control and its error, accurate beside what `gain` leaves of it."""
+    half = scenario.probability / 2
+    mean_part = scenario.uncontrolled - half * scenario.variance
+
+    def enough(variance: float, error: float) -> bool:
+        return half * error <= TOLERANCE * (mean_part + half * variance - gain)
+
+    if not scenario.error or enough(scenario.variance, scenario.error):
+        return scenario.uncontrolled, half * scenario.error
+    with stage("certify"):
+        variance, error = state_variance(scenario.response, joint.directions, enough)
+    return mean_part + half * variance, half * error
