@@ -16,6 +16,7 @@ from ..runtime.errors import InputError
 from .complex_forms import with_build_scalars
 from .forms import check_linear, is_single_valued
 from .points import Spots
+from .quadrature import check_pointwise
 from .region import Region
 from .state import StateSpace
 
@@ -34,6 +35,7 @@ def check_reads(reads: Any, space: StateSpace, region: Region, name: str) -> Non
             "Give Sensors a reads= without."
         )
     check_linear(reads, 1, space, region, name)
+    check_pointwise(reads, name)
     if region.is_interior and not is_single_valued(reads):
         raise InputError(
             f"The region of Sensors has interior facets, so {name} must be continuous."
@@ -79,7 +81,9 @@ def _basis_values(space: fem.FunctionSpace, reads: Any, spots: Spots, dofs: int)
         discontinuous=True,
     )
     expression = fem.Expression(with_build_scalars(reads, mesh), element.points, comm=mesh.comm)
-    compat.create_cell_permutations(mesh)
+    # DOLFINx cannot orient cells with two kinds of facet, nor build a space on them that needs it.
+    if mesh.basix_cell().name not in ("prism", "pyramid"):
+        compat.create_cell_permutations(mesh)
     whole = None
     if compat.orients_by_position(space) and len(spots.cells):
         whole = expression.eval(mesh, np.arange(spots.cells.max() + 1, dtype=np.int32))

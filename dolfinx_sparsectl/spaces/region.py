@@ -10,7 +10,7 @@ from dolfinx import la
 from dolfinx import mesh as dmesh
 from ufl.algorithms import extract_type
 
-from ..runtime import compat
+from ..runtime import checks, compat
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Indices, collective, require
 from ..runtime.progress import warn
@@ -59,6 +59,8 @@ class Region:
         self.measure = measure.reconstruct(domain=mesh.ufl_domain())
         self._kind = measure.integral_type()
         self.dim = mesh.topology.dim - (self._kind != "cell")
+        if self._kind != "cell":
+            checks.require_facets(mesh, f"The region of {name}")
         self.entities = self._find_entities()
         self.count: int = mesh.comm.allreduce(len(self.entities))
         if not self.count:
