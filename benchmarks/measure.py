@@ -5,10 +5,8 @@ import json
 import re
 import resource
 import sys
-import tempfile
 import time
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 from mpi4py import MPI
@@ -16,6 +14,7 @@ from mpi4py import MPI
 import numpy as np
 import problems
 import rivals
+import traffic
 from dolfinx import fem
 from dolfinx.fem import petsc as fem_petsc
 from petsc4py import PETSc
@@ -36,8 +35,8 @@ def timed[T](task: Callable[[], T]) -> tuple[float, T]:
 
 
 def peak_gib() -> float:
-    """The peak resident memory so far, summed over the ranks."""
-    return COMM.allreduce(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss) / 2**20
+    """The peak resident memory of this rank so far."""
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
 
 
 def certified(result: sc.Result) -> sc.Result:
@@ -66,13 +65,33 @@ def path(given: problems.Forms) -> Figures:
     return {"seconds": seconds, "gap": max(certified(result).gap for result in results)}
 
 
-def scenarios(given: problems.Forms) -> Figures:
-    """The default solver for eight scenarios."""
+def scenarios(given: problems.Forms, number: int = 8) -> Figures:
+    """The default solver for several scenarios."""
 
     def task() -> sc.Result:
-        return sc.solve(sc.reduce(problems.band(given), modes=problems.MODES), beta=problems.BETA)
+        model = sc.reduce(problems.band(given, number), modes=problems.MODES)
+        return sc.solve(model, beta=problems.BETA)
 
-    return {"seconds": timed(lambda: certified(task()))[0]}
+    seconds, result = timed(lambda: certified(task()))
+    return {"seconds": seconds, "objective": result.objective, "coverage": result.coverage}
+
+
+def two_scenarios(given: problems.Forms) -> Figures:
+    """Fewer scenarios than most jobs have ranks."""
+    return scenarios(given, 2)
+
+
+def twelve_scenarios(given: problems.Forms) -> Figures:
+    """More scenarios than eight ranks."""
+    return scenarios(given, 12)
+
+
+def messages(given: problems.Forms) -> Figures:
+    """Eight scenarios, with the counts of the rank that sends most."""
+    with traffic.counted() as counts:
+        figures = scenarios(given)
+    names = ("collectives", "messages", "bytes", "petsc")
+    return figures | {name: COMM.allreduce(counts[name], op=MPI.MAX) for name in names}
 
 
 def area(given: problems.Forms) -> Figures:
@@ -137,12 +156,7 @@ def profile(given: problems.Forms) -> Figures:
     """The default solver by the stages of `-log_view`, with the seconds of MUMPS in each."""
     PETSc.Log.begin()
     figures = ours(given)
-    with tempfile.TemporaryDirectory() as folder:
-        file = Path(folder) / "log"
-        viewer = PETSc.Viewer().createASCII(str(file))
-        PETSc.Log.view(viewer)
-        viewer.destroy()
-        text = file.read_text()
+    text = traffic.log_view()
     events = ("MatCholFctrSym", "MatCholFctrNum", "MatMatSolve")
     figures["stages"] = {}
     for stage, name, seconds in re.findall(r"(\d+): +sparsectl (\w+): (\S+)", text):
@@ -153,7 +167,8 @@ def profile(given: problems.Forms) -> Figures:
 
 RIVALS = {task.__name__: rival(task) for task in (rivals.paper, rivals.proximal, rivals.conic)}
 OFFICE = {task.__name__: task for task in (office_solve, office_area)}
-OURS = (ours, path, scenarios, area, hardware, online, mumps, profile)
+BANDS = (scenarios, two_scenarios, twelve_scenarios, messages)
+OURS = (ours, path, *BANDS, area, hardware, online, mumps, profile)
 MEASURES = {task.__name__: task for task in OURS} | RIVALS
 
 
@@ -164,12 +179,19 @@ def main(name: str, size: str, dim: str = "2", alpha: str = "1e-4") -> None:
     if name in OFFICE:
         OFFICE[name](problems.Office("office_coarse"), 1e-2)
     else:
-        warm_up = rivals.Discrete if name in RIVALS else ours if name == "profile" else None
+        unlogged = {"profile": ours, "messages": scenarios}
+        warm_up = rivals.Discrete if name in RIVALS else unlogged.get(name)
         (warm_up or MEASURES[name])(problems.forms(24 if dim == "2" else 12, int(dim)))
-    idle = peak_gib()
+    idle, start = peak_gib(), time.process_time()
     given = problems.Office() if name in OFFICE else problems.forms(int(size), int(dim))
     figures = OFFICE[name](given, float(alpha)) if name in OFFICE else MEASURES[name](given)
-    figures |= {"idle": idle, "gib": peak_gib(), "size": given.space.dofmap.index_map.size_global}
+    figures |= {
+        "idle": COMM.allreduce(idle),
+        "gib": COMM.allreduce(peak_gib()),
+        "rank_gib": COMM.allreduce(peak_gib() - idle, op=MPI.MAX),
+        "cpu": COMM.allreduce(time.process_time() - start, op=MPI.MAX),
+        "size": given.space.dofmap.index_map.size_global,
+    }
     if COMM.rank == 0:
         print(json.dumps(figures))
 

@@ -66,11 +66,11 @@ def problem(given: Forms) -> sc.ControlProblem:
     return sc.ControlProblem(given.a, bcs=[given.bc], uncertainty=[flux(given)], alpha=ALPHA)
 
 
-def band(given: Forms) -> sc.Scenarios:
-    """Eight wave numbers round that of Problem 3."""
+def band(given: Forms, number: int = 8) -> sc.Scenarios:
+    """Some wave numbers round that of Problem 3."""
     y, v = ufl.TrialFunction(given.space), ufl.TestFunction(given.space)
     shared = {"bcs": [given.bc], "uncertainty": [flux(given)], "alpha": ALPHA}
-    shifts = (fem.Constant(given.space.mesh, shift) for shift in np.linspace(-7, 7, 8))
+    shifts = (fem.Constant(given.space.mesh, shift) for shift in np.linspace(-7, 7, number))
     return sc.Scenarios(sc.ControlProblem(given.a + s * y * v * ufl.dx, **shared) for s in shifts)
 
 

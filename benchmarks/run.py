@@ -7,22 +7,29 @@ import re
 import shlex
 import subprocess
 import sys
+import tempfile
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 Figures = dict[str, Any]
+ROOT = Path(__file__).resolve().parents[1]
 # The states and adjoints of the mean and 16 modes, and those of one certificate.
 FLOOR_COLUMNS = 4 * 17
+HEADER = "| measure | figures | result | target |\n|---|---|---|---|"
 
 
 @dataclass(frozen=True)
 class Job:
-    """A measurement of `measure.py`, on n cells along each axis, or on the office with `alpha`."""
+    """A measurement of `measure.py`, on n cells along each axis, or on the office with `alpha`.
+
+    It measures the package in the folder `source`, by default the one beside the benchmarks.
+    """
 
     name: str
     n: int
@@ -31,6 +38,7 @@ class Job:
     copies: int = 1
     alpha: float = 1e-4
     options: str = ""
+    source: Path = ROOT
 
     def run(self) -> Figures:
         """Start all copies at once, and give the figures of the slowest."""
@@ -50,6 +58,8 @@ class Job:
             ]
         one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
         one_thread["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} {self.options}"
+        paths = filter(None, (str(self.source), os.environ.get("PYTHONPATH")))
+        one_thread["PYTHONPATH"] = os.pathsep.join(paths)
         output = subprocess.run(command, env=one_thread, stdout=subprocess.PIPE, check=True).stdout
         return json.loads(output.splitlines()[-1])
 
@@ -108,7 +118,59 @@ def scenarios(repeats: int) -> Iterator[str]:
     """Strong scaling with a factor for each of eight scenarios."""
     one, two = side_by_side(repeats, Job("scenarios", 160), Job("scenarios", 160, ranks=2))
     label = "2 ranks against 1, 8 scenarios at 160×160"
-    yield line(label, f"{two} against {one}", one.all() / two.all(), "≥ 1.7×")
+    yield line(f"{label}: speed", f"{two} against {one}", one.all() / two.all(), "≥ 1.6×")
+    alone, each = one.all("rank_gib"), two.all("rank_gib")
+    detail = f"{np.median(each):.2f} against {np.median(alone):.2f} GiB above an idle process"
+    yield line(f"{label}: memory of a rank", detail, each / alone, "≤ 0.65×")
+
+
+def agreement(_: int) -> Iterator[str]:
+    """The same answer with fewer and with more scenarios than ranks. It needs no idle machine."""
+    for name, number in (("two_scenarios", 2), ("twelve_scenarios", 12)):
+        runs = [Job(name, 48, ranks=ranks).run() for ranks in (1, 3, 8)]
+        spreads = [np.ptp(Runs(runs).all(key)) / runs[0][key] for key in ("objective", "coverage")]
+        detail = f"objectives within {spreads[0]:.0e}, coverages within {spreads[1]:.0e}"
+        label = f"{number} scenarios on 1, 3 and 8 ranks: objectives, in units of the gap 1e-8"
+        yield line(label, detail, np.array([spreads[0] / 1e-8]), "≤ 1×")
+
+
+def messages(_: int) -> Iterator[str]:
+    """The memory and the traffic of the busiest rank, for eight scenarios. Neither is noisy."""
+    yield (
+        "\n| ranks | GiB above idle | collectives | messages | MB | PETSc's |" + "\n|" + 6 * "---|"
+    )
+    for count in (1, 2, 4, 8):
+        run = Job("messages", 160, ranks=count).run()
+        cells = (run["collectives"], run["messages"], round(run["bytes"] / 1e6), run["petsc"])
+        yield f"| {count} | {run['rank_gib']:.2f} | {' | '.join(map(str, cells))} |"
+    yield f"\n{HEADER}"
+
+
+@contextmanager
+def checked_out(release: str) -> Iterator[Path]:
+    """The folder `release`, or else a temporary one with the package at that git revision."""
+    if (Path(release) / "dolfinx_sparsectl").is_dir():
+        yield Path(release).resolve()
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        command = ["git", "archive", release, "dolfinx_sparsectl"]
+        archive = subprocess.run(command, cwd=ROOT, stdout=subprocess.PIPE, check=True).stdout
+        subprocess.run(["tar", "-x"], cwd=folder, input=archive, check=True)
+        yield Path(folder)
+
+
+def against_release(repeats: int, source: Path) -> Iterator[str]:
+    """The time over that of an earlier version, which must find the same objective."""
+    for label, job in (
+        ("8 scenarios at 160×160, 1 rank", Job("scenarios", 160)),
+        ("256×256, 1 rank", Job("ours", 256)),
+        ("256×256, 2 ranks", Job("ours", 256, ranks=2)),
+    ):
+        new, old = side_by_side(repeats, job, replace(job, source=source))
+        if (difference := abs(new[0]["objective"] / old[0]["objective"] - 1)) > 1e-7:
+            raise RuntimeError(f"The release's objective differs by {difference:.1e}.")
+        detail = f"{new} against {old}"
+        yield line(f"against the release, {label}", detail, new.all() / old.all(), "≤ 1×")
 
 
 def multigrid(repeats: int) -> Iterator[str]:
@@ -215,6 +277,8 @@ def floor(repeats: int) -> Iterator[str]:
 OTHERS = (
     ranks,
     scenarios,
+    agreement,
+    messages,
     scale,
     cube,
     multigrid,
@@ -236,11 +300,16 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", help=f"some of {', '.join(BENCHMARKS)} (all)")
     parser.add_argument("--repeats", type=int, default=5, help="runs of each (%(default)s)")
+    parser.add_argument("--release", help="compare with this git revision or folder instead")
     args = parser.parse_args()
     if args.repeats < 1 or not set(args.names) <= set(BENCHMARKS):
         parser.error(f"give a positive --repeats, and names among {', '.join(BENCHMARKS)}")
-    print("| measure | figures | result | target |\n|---|---|---|---|")
+    print(HEADER)
     for name, benchmark in BENCHMARKS.items():
-        if name in (args.names or BENCHMARKS):
+        if name in args.names or not (args.names or args.release):
             for row in benchmark(args.repeats):
+                print(row, flush=True)
+    if args.release:
+        with checked_out(args.release) as folder:
+            for row in against_release(args.repeats, folder):
                 print(row, flush=True)

@@ -40,7 +40,7 @@ def exchange(
         made += [datatype for datatype, count in zip(types, counts, strict=True) if count]
         buffers.append([MPI.BOTTOM, counts, [0] * comm.size, types])
     try:
-        comm.Alltoallw(*buffers)
+        comm.Alltoallw(buffers[0], buffers[1])
     finally:
         for datatype in made:
             datatype.Free()
