@@ -22,10 +22,12 @@ from .iterative import (
     add_rigid_motions,
     column_norms,
     multigrid_defaults,
+    steers_the_cycle,
     wanted_residual,
 )
 from .ksp import KrylovSolver
 from .move import Move
+from .multigrid import BlockMultigrid
 from .petsc_state import Options
 from .scalars import Scalars, for_petsc, from_petsc
 from .sparse import SparseMatrix
@@ -122,9 +124,10 @@ class Inverse:
         check_factors_fit(matrix, options, self.symmetric, needed)
         require_communicators(self.comm, "another factorisation")
         self.groups: Groups = split(self.comm, claim_copies(matrix, options, needed))
-        defaults = self._defaults(self._dimension)
+        defaults, self._in_blocks = self._defaults(self._dimension), False
         if self._kind == "gamg" and self.symmetric and not matrix.is_complex:
-            defaults |= multigrid_defaults(matrix, self._row_norms, options)
+            defaults |= (tuned := multigrid_defaults(matrix, self._row_norms, options))
+            self._in_blocks = bool(tuned) and not steers_the_cycle(options)
         to_groups = Move(self.groups, range(self.groups.count))
         held, fields, points = to_groups(
             (matrix, self._fields if self._kind == "fieldsplit" else None, points)
@@ -185,7 +188,7 @@ class Inverse:
 
     def _set_up(
         self, held: SparseMatrix, fields: Indices | None, defaults: dict[str, Any], crowded: bool
-    ) -> KrylovSolver | SuperLU:
+    ) -> KrylovSolver | BlockMultigrid | SuperLU:
         with self._options.active() as database:
             chosen = database.hasName("pc_factor_mat_solver_type")
         with collective(held.comm):
@@ -193,7 +196,7 @@ class Inverse:
                 return SuperLU(held)
             solver = KrylovSolver(held, self.symmetric, self._options, defaults, fields)
         _factors.update([solver] * self.direct)
-        return solver
+        return BlockMultigrid(held, solver) if self._in_blocks else solver
 
     def _check(self, probe: Array) -> None:
         """Estimate the condition number by inverse iteration, and test the factor on the way."""
@@ -270,6 +273,9 @@ class Inverse:
         """Solve each column until its residual has the length of its goal."""
         if not self._thrifty:
             return self._solve_once(residual, transpose)
+        if self._in_blocks:
+            units = np.where(goals > 0, goals, 1.0)
+            return self._solve_once(residual / units, transpose) * units
         norms = column_norms(self.comm, residual)
         shares = np.nan_to_num(np.divide(goals, norms, out=np.ones(len(norms)), where=norms != 0))
         # Columns with like needs stay one block.

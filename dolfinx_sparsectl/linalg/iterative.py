@@ -73,6 +73,12 @@ def multigrid_defaults(matrix: SparseMatrix, row_norms: Array, options: Options)
     return _SMOOTHER | {"mg_levels_ksp_max_it": 1, "pc_gamg_threshold": 0.01}
 
 
+def steers_the_cycle(options: Options) -> bool:
+    """Whether the user has set an option of the Krylov method or of multigrid's cycle."""
+    with options.active() as database:
+        return any(name.startswith(("ksp_", "mg_", "pc_mg_")) for name in database.getAll())
+
+
 def add_rigid_motions(matrices: list[PETSc.Mat], points: Array) -> None:
     """Tell multigrid that translations and rotations of the nodes cost little energy."""
     coordinates = matrices[0].createVecRight()
