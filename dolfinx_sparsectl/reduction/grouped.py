@@ -9,7 +9,7 @@ from ..runtime.parallel import Array
 from .scenario import ReducedScenario
 
 # The attributes of a scenario that are the same on all of its ranks.
-_SMALL = ("probability", "variance", "omitted", "error", "uncontrolled", "_gram")
+_SMALL = ("probability", "variance", "omitted", "error", "uncontrolled", "round_off", "_gram")
 
 
 class GroupedScenario(ReducedScenario):

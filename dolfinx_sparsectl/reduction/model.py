@@ -22,7 +22,7 @@ from ..runtime.progress import announced, stage, warn
 from ..solvers.core.costs import ControlCost, SparseProblem
 from .eigenpairs import Operator
 from .grouped import on_all_ranks
-from .modes import find_modes
+from .modes import TOLERANCE, find_modes
 from .scenario import ReducedScenario
 from .spectrum import (
     SHARP,
@@ -98,6 +98,7 @@ class Reduction:
         self.scenarios = on_all_ranks(groups, homes, held, responses, len(keys))
         if modes is None:
             _warn_of_many_modes(self.scenarios)
+        _warn_of_round_off(comm, self.scenarios)
 
         self.eigenvalues: Array = -np.sort(-np.concatenate([v for v, _ in self.spectra]))
         self._check_conditioning()
@@ -193,6 +194,20 @@ def _reduce_scenario(
 
 def _count_variables(response: Response) -> int:
     return response.comm.allreduce(sum(len(forcing.moments.keys) for forcing in response.forcings))
+
+
+def _warn_of_round_off(comm: MPI.Comm, scenarios: list[ReducedScenario]) -> None:
+    error = sum(scenario.probability * scenario.round_off for scenario in scenarios) / 2
+    objective = sum(scenario.uncontrolled for scenario in scenarios)
+    if error > TOLERANCE * abs(objective):
+        warn(
+            comm,
+            f"Round-off may change the objectives by {error:.0e}, where that without control is "
+            f"{objective:.3g}. The uncertainty moves a part of the state that track ignores far "
+            "more than the rest, as a constant under a gradient. Take that part out of the "
+            "uncertainty, or scale the fields alike.",
+            UserWarning,
+        )
 
 
 def _warn_of_many_modes(scenarios: Iterable[ReducedScenario]) -> None:

@@ -29,12 +29,14 @@ class Modes:
         variances: The squared norm of each misfit on the observation region.
         omitted: The variance of the observed state that comes from all other directions.
         error: A bound on the standard error of `omitted`, which is zero if nothing was probed.
+        round_off: An estimate of the round-off in the sum of all variances.
     """
 
     misfits: Array
     variances: Array
     omitted: float
     error: float
+    round_off: float
 
 
 class NoiseMap:
@@ -164,4 +166,16 @@ def _truncate(
     significant = int(np.sum(variances > 1e-15 * omitted[0]))
     count = min(most, significant, int(np.sum(omitted > allowed)))
     kept = (rotation[:, :count].T @ misfits.T).T
-    return Modes(kept, variances[:count], float(omitted[count]), beyond * np.sqrt(2 / _PROBES))
+    errors = beyond * np.sqrt(2 / _PROBES), _round_off(response, misfits)
+    return Modes(kept, variances[:count], float(omitted[count]), *errors)
+
+
+def _round_off(response: Response, misfits: Array) -> float:
+    """The machine epsilon times `Σ M_ii y_i²` over the misfits y.
+
+    This is far above epsilon times their cost if most of them is in the null space of the metric
+    M. Random signs cancel the terms off its diagonal.
+    """
+    signs = np.sign(np.random.default_rng(response.comm.rank).normal(size=len(misfits)))
+    column = (signs * np.sqrt(row_dots(misfits, misfits)))[:, None]
+    return float(np.finfo(float).eps) * total(response.comm, column * response.weigh(column))

@@ -25,13 +25,14 @@ class ReducedScenario:
             amplitudes of the modes.
         variance: The variance of the observed state without control.
         omitted: The part of `variance` that the modes lack.
-        error: A bound on the standard error of both.
+        error: A bound on the standard error of `variance` and of `omitted`.
+        round_off: An estimate of the round-off in `variance`.
     """
 
     def __init__(self, response: Response, modes: Modes, probability: float) -> None:
         self.response, self.probability = response, probability
         self.variance, self.omitted = float(modes.variances.sum()) + modes.omitted, modes.omitted
-        self.error, root = modes.error, math.sqrt(probability)
+        self.error, self.round_off, root = modes.error, modes.round_off, math.sqrt(probability)
         self._misfits = np.empty((len(modes.misfits), 1 + len(modes.variances)), order="F")
         self._misfits[:, :1], self._misfits[:, 1:] = (
             root * response.observation.mean_misfit,

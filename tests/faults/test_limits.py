@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 import ufl
 from cases import poisson
+from dolfinx import fem
 
 import dolfinx_sparsectl as sc
 from dolfinx_sparsectl.linalg import budget, inverse
@@ -125,3 +126,22 @@ def test_no_rank_holds_all_of_the_loads_or_the_snapshots(comm):
     rows = space.dofmap.index_map.size_local
     assert loads.load.matrix._columns.shape == (rows, 3)
     assert field.moments.root._columns.shape == (rows, 40)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_round_off_from_a_level_that_is_not_tracked_is_negligible_or_warned_of(comm):
+    """A random constant changes no gradient, so the true objective does not depend on its size."""
+    arguments = poisson(comm, 6)
+    space = cases.space_of(arguments)
+    side = fem.locate_dofs_geometrical(space, cases.at(0, 0))
+    one = fem.dirichletbc(cases.constant(space.mesh, 1.0), side, space)
+
+    def objective(std):
+        sources = [*arguments["uncertainty"], sc.RandomDirichlet([one], covariance=[[std**2]])]
+        track = ufl.grad(ufl.TrialFunction(space))
+        problem = cases.problem(arguments, uncertainty=sources, track=track, target=(0.0, 0.0))
+        return sc.solve(problem, beta=1e9).uncontrolled_objective
+
+    assert objective(1e3) == pytest.approx(objective(0.0), rel=1e-4)
+    with pytest.warns(UserWarning, match=r"Round-off may change .* that track ignores"):
+        objective(1e7)
