@@ -24,8 +24,10 @@ def _strings() -> tuple[set[str], str]:
     for file in set(re.findall(r"(?m) (/.*/(?:lib\w*)?(?i:petsc|slepc)[^/\n]*\.so.*)$", listing)):
         data = Path(file).read_bytes() if Path(file).is_file() else b""
         names += re.findall(rb"-(?:%s)?([a-z]+_[\w%]+)\0", data)
-        # A prefix ends in an underscore, as the Fortran symbols of a linked MUMPS do too.
-        prefixes += [s[::-1] for s in re.findall(rb"\0(_[\w%]+)", data[::-1]) if b"spmum" not in s]
+        # A prefix ends in an underscore, so we search backwards. Fortran symbols do too, but they
+        # name MUMPS or have longer words than "redistribute".
+        found = (s[::-1] for s in re.findall(rb"\0((?:_[a-z\d%]{1,13}(?![a-z]))+)", data[::-1]))
+        prefixes += [text for text in found if b"mumps" not in text]
     options, text = (
         re.sub(rb"%l*d", b"0", b" ".join(s)).decode().lower() for s in (names, prefixes)
     )
