@@ -38,6 +38,11 @@ def test_a_quadrature_function_has_no_values_at_nodes(arguments):
         "mean of MaternField": lambda: sc.MaternField(mesh, ufl.dx, mean=1 + q, **MATERN),
         "Sample 1": lambda: sc.SampledField(mesh, ufl.dx, [cases.wave, q]),
         "realisation 0": lambda: law_of_a_field(arguments, mesh).control(q),
+        "reads": lambda: sc.place(
+            cases.problem(arguments),
+            actuators=sc.Actuators(1, radius=0.3),
+            sensors=sc.Sensors(1, noise=1, reads=q * ufl.TrialFunction(cases.space_of(arguments))),
+        ),
     }.items():
         with pytest.raises(ValueError, match=f"{name} holds a Function in a quadrature space"):
             task()
@@ -87,12 +92,26 @@ def test_a_field_on_a_mesh_in_single_precision(comm):
             make().sample(0)
 
 
+def test_a_sensor_in_a_prism(comm):
+    """The state is a multiple of x + 2y + 3z, which its reading gives away."""
+    space = fem.functionspace(dmesh.create_unit_cube(comm, 3, 3, 3, dmesh.CellType.prism), ("P", 1))
+    a = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space)) * ufl.dx
+    slope = sc.RandomLoads([cases.load(space, lambda x: x[0] + 2 * x[1] + 3 * x[2])])
+    design = sc.place(
+        sc.ControlProblem(a, uncertainty=[slope], alpha=1),
+        actuators=sc.Actuators(1, radius=0.5, at=[[0.5, 0.5, 0.5]]),
+        sensors=sc.Sensors(1, noise=1e-4, at=[[0.1, 0.55, 0.9]]),
+    )
+    assert design.dials(readings=[2 * 3.9]) == pytest.approx(design.dials([2.0]), rel=1e-6)
+
+
 def test_the_facets_of_prisms_are_refused(comm):
     mesh = dmesh.create_unit_cube(comm, 3, 3, 3, dmesh.CellType.prism)
     space = fem.functionspace(mesh, ("Lagrange", 1))
     product = ufl.inner(ufl.TrialFunction(space), ufl.TestFunction(space))
     for task in (
         lambda: sc.MaternField(mesh, ufl.dx, **MATERN).sample(0),
+        lambda: sc.ControlProblem(product * ufl.dx, control=ufl.ds, alpha=1),
         lambda: sc.reduce(sc.ControlProblem(product * ufl.dx + product * ufl.ds, alpha=1)),
     ):
         with pytest.raises(ValueError, match=r"needs the facets .* on prisms"):

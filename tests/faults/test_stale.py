@@ -191,6 +191,13 @@ def test_a_changed_alpha_is_checked(arguments, alpha):
             sc.reduce(stated)
 
 
+def test_scenarios_are_checked_again(arguments):
+    scenarios = sc.Scenarios([cases.problem(arguments) for _ in range(2)])
+    scenarios.problems[1].alpha *= 2
+    with pytest.raises(ValueError, match="Scenario 1 has a different alpha"):
+        sc.reduce(scenarios)
+
+
 def test_changed_sources_are_not_ignored(arguments):
     problem = cases.problem(arguments)
     problem.uncertainty = ()
