@@ -197,6 +197,15 @@ class InstalledModel:
 
         return on_root(self._comm, partial(task, self.plant))
 
+    def idle_state(self) -> Array | None:
+        """Like `random_state` with all dials at zero, or `None` if that is not stable."""
+        plant, size = self.plant, len(self.plant.prices)
+        free = on_root(self._comm, partial(stein, plant.transition, plant.disturbance))
+        if free is None:
+            return None
+        covariance = padded(free, len(free) + size, len(free) + size)
+        return self.random_state(Delivery(0.0, 0.0, np.zeros(size), covariance, np.zeros(size)))
+
     def random_state(self, delivered: Delivery) -> Array:
         """The state of a stable loop, from what `judge` found on the present model.
 

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -16,10 +17,13 @@ from .candidate_ports import CandidatePorts
 from .galerkin import GalerkinModel, Ports
 from .judgement import Dynamics
 
-# For a search, and for going through a few choices: the error of the state at which the basis
-# stops growing, its most states, and the most states after balanced truncation. A search solves
-# thousands of Riccati equations, which take 3 ms at 60 states and 20 ms at 120.
-_SEARCH, _LISTING = (1e-2, 120, 56), (1e-3, 300, 120)
+# The basis grows until the state has this error, or until it has so many states.
+_RESIDUAL, _MOST_STATES = 2e-3, 220
+# A search solves hundreds of Riccati equations, which take 3 ms at 60 states and 20 ms at 120. It
+# gets the lowest of these orders that keeps the cost of its start to this share.
+_ORDERS, _ORDER_ERROR = (40, 60, 90, 130, 180, 260), 0.01
+# Going through a few choices takes fewer equations, and has no start by which to choose the order.
+_LISTING_ORDER = 120
 # The search leaves out this share of each source's variance, and keeps at most so many shapes.
 _LOAD_TAIL, _MOST_SHAPES = 1e-4, 64
 # States with a Hankel singular value below this share of the first are dropped.
@@ -27,14 +31,15 @@ _HANKEL_FLOOR = 1e-6
 # Beside the loads and the tracking cost, the mixtures of all candidates have this weight.
 _UNCHOSEN = 0.3
 
+Layout = tuple[Indices, Indices]
+
 
 class _Scenario:
     """One scenario's small plant with the vectors of all candidates, and its exact mean."""
 
-    def __init__(
-        self, index: int, dynamics: Dynamics, model: "SearchModel", sizes: tuple[float, int, int]
-    ) -> None:
-        self._index, self._model, self._order, self.pencil = index, model, sizes[2], dynamics.pencil
+    def __init__(self, index: int, dynamics: Dynamics, model: "SearchModel") -> None:
+        self._index, self._model, self.pencil = index, model, dynamics.pencil
+        self._order = _LISTING_ORDER
         devices, sensors, pencil, shapes = (
             model.devices,
             model.sensors,
@@ -58,11 +63,12 @@ class _Scenario:
         if not galerkin.size:
             galerkin.add_responses(self._mixed.loads, pencil.shifts[:1])
         while (
-            galerkin.residual > sizes[0] and galerkin.size * (len(pencil.matrices) - 1) < sizes[1]
+            galerkin.residual > _RESIDUAL
+            and galerkin.size * (len(pencil.matrices) - 1) < _MOST_STATES
         ):
             if not galerkin.enrich(self._mixed.loads):
                 break
-        self._refined = self.settled = self._mixed.loads[:, :0]
+        self.settled = self._mixed.loads[:, :0]
         misfit = pencil.response.observation.mean_misfit
         weighted = pencil.response.weigh(misfit, 1.0)
         self.constant = (
@@ -89,19 +95,25 @@ class _Scenario:
             self._index, response.operator.apply_transpose(weighted)
         )[:, 0]
 
-    def refine(self, numbers: Indices) -> None:
-        """Take the responses of some devices into the basis, and balance the plant anew."""
+    def refine(self, new: Indices, held: Indices, start: Layout | None) -> None:
+        """Take the responses of `new` devices into the basis, and balance the plant anew.
+
+        Args:
+            new: The devices that the basis lacks.
+            held: The devices that get most of the weight in the truncation.
+            start: A layout by whose cost to choose the order, which otherwise stays.
+        """
         model, galerkin, shifts = self._model, self._galerkin, self.pencil.shifts
-        loads = model.devices.columns(self._index, numbers)
-        galerkin.add_responses(loads, (shifts[0], shifts[len(shifts) // 2]))
-        # The last ones to be refined are those that the search holds.
-        self._refined = np.hstack([self._refined, loads])[:, -max(loads.shape[1], model.held) :]
-        ports = Ports(np.hstack([self._refined, self._mixed.loads]), self._mixed.reads)
-        plant = galerkin.plant(ports, self._derivatives)
-        task = partial(
-            _balanced, plant, self._refined.shape[1], self._order, self.pencil.period, model.delay
+        loads = model.devices.columns(self._index, held)
+        galerkin.add_responses(
+            model.devices.columns(self._index, new), (shifts[0], shifts[len(shifts) // 2])
         )
-        self.plant, left, right = on_root(self.pencil.comm, task)
+        plant = galerkin.plant(
+            Ports(np.hstack([loads, self._mixed.loads]), self._mixed.reads), self._derivatives
+        )
+        most = self._order if start is None else _ORDERS[-1]
+        task = partial(_balanced, plant, loads.shape[1], most, self.pencil.period)
+        small, left, right = on_root(self.pencil.comm, task)
         devices, sensors = model.devices, model.sensors
         prices = model.alpha * devices.rows.efforts
         self.devices = Hardware(
@@ -114,18 +126,57 @@ class _Scenario:
                 self._index, fields
             )
         # A reading without noise would make the filter's equation singular.
-        floor = (
-            1e-12
-            * self.pencil.period
-            * np.sum(reads @ (left.T @ plant.intensity @ left) * reads, axis=1)
-        )
+        floor = 1e-12 * self.pencil.period * np.sum(reads @ small.intensity * reads, axis=1)
         variances = np.maximum(sensors.rows.noise**2, floor)
         self.sensors = Hardware(reads, sensors.rows.lags, variances + (variances == 0))
+        if start is not None:
+            given = (
+                _shared(devices, self.devices, start[0]),
+                _shared(sensors, self.sensors, start[1]),
+            )
+            find = partial(_least_order, small, *given, self.pencil.period, model.delay)
+            self._order = on_root(self.pencil.comm, find)
+            self.devices, self.sensors = (
+                rows.leading(self._order) for rows in (self.devices, self.sensors)
+            )
+        self.plant = on_root(
+            self.pencil.comm, partial(_leading, small, self._order, self.pencil.period, model.delay)
+        )
+
+
+def _shared(ports: CandidatePorts[Any], own: Hardware, numbers: Indices) -> Hardware:
+    """The rows of some candidates, on every rank."""
+    rows = ports.share(np.column_stack([own.vectors, own.lags, own.prices]), numbers)
+    return Hardware(rows[:, :-2], rows[:, -2], rows[:, -1])
+
+
+def _leading(plant: ContinuousPlant, order: int, period: float, delay: int) -> SeparatedPlant:
+    own = np.s_[: min(order, len(plant.generator)), : min(order, len(plant.generator))]
+    return SeparatedPlant(
+        plant.generator[own], plant.intensity[own], plant.tracking[own], period, delay
+    )
+
+
+def _least_order(
+    plant: ContinuousPlant, devices: Hardware, sensors: Hardware, period: float, delay: int
+) -> int:
+    """The lowest order of a balanced plant from which on the cost of a layout stays the same."""
+
+    def cost(order: int) -> float:
+        small = _leading(plant, order, period, delay)
+        coupling = small.coupling(small.solve(sensors.leading(order), True), True)
+        return small.solve(devices.leading(order), False).cost(coupling)
+
+    orders = [order for order in _ORDERS[:-1] if order < len(plant.generator)]
+    least, whole = _ORDERS[len(orders)], cost(_ORDERS[-1])
+    while orders and abs(cost(orders[-1]) - whole) <= _ORDER_ERROR * whole:
+        least = orders.pop()
+    return least
 
 
 def _balanced(
-    plant: ContinuousPlant, held: int, most: int, period: float, delay: int
-) -> tuple[SeparatedPlant, Array, Array]:
+    plant: ContinuousPlant, held: int, most: int, period: float
+) -> tuple[ContinuousPlant, Array, Array]:
     """Truncate a plant whose first inputs are devices in earnest, and all other ports mixtures."""
     order, gramians = len(plant.generator), Gramians(plant.generator, period)
     tracking, outputs = plant.tracking[:order, :order], plant.outputs[:, :order]
@@ -145,10 +196,8 @@ def _balanced(
         reached, seen + gramians.seen(scaled(outputs.T, reached, weights))
     )
     kept = min(most, int(np.sum(values > _HANKEL_FLOOR * np.max(values, initial=0))))
-    left, right = (left[:, :kept], right[:, :kept]) if kept else (np.eye(order), np.eye(order))
-    small = plant.truncated(left, right)
-    tracking = small.tracking[: left.shape[1], : left.shape[1]]
-    return SeparatedPlant(small.generator, small.intensity, tracking, period, delay), left, right
+    left, right = (left[:, :kept], right[:, :kept]) if kept else (np.eye(order, 1),) * 2
+    return plant.truncated(left, right), left, right
 
 
 class SearchModel:
@@ -160,11 +209,10 @@ class SearchModel:
         sensors: The candidates for sensors.
         alpha: The price of effort.
         delay: The periods between the readings and the change of the dials.
-        start: Devices for which the model is refined at first.
-        listing: Whether only a few choices will be compared, which allows a larger model.
+        held: The devices for which the model is refined at first.
+        start: The layout from which a search starts, or `None` if all choices will be listed.
 
     Attributes:
-        held: How many of the dials that were refined last keep their weight in the truncation.
         version: Counts the refinements, each of which changes the small plants.
     """
 
@@ -175,24 +223,25 @@ class SearchModel:
         sensors: CandidatePorts[SensorRows],
         alpha: float,
         delay: int,
-        start: Indices,
-        listing: bool,
+        held: Indices,
+        start: Layout | None,
     ) -> None:
         self.devices, self.sensors, self.alpha, self.delay = devices, sensors, alpha, delay
-        self.held, self.version = 2 * len(start) * devices.candidates.size, 0
-        self.probabilities = [part.probability for part in dynamics]
-        self._settled = self._refined = np.zeros(0, dtype=np.int64)
-        sizes = _LISTING if listing else _SEARCH
-        self.scenarios = [_Scenario(*pair, self, sizes) for pair in enumerate(dynamics)]
-        self.refine(start)
+        self.probabilities, self.version = [part.probability for part in dynamics], 1
+        self._settled, self._refined, self._last = held[:0], held, held
+        self.scenarios = [_Scenario(*pair, self) for pair in enumerate(dynamics)]
+        for scenario in self.scenarios:
+            scenario.refine(held, held, start)
 
     def refine(self, numbers: Indices) -> None:
         """Enrich the model for some devices."""
-        new = numbers[~np.isin(numbers, self._refined)]
-        if len(new) or not self.version:
+        new, last, self._last = numbers[~np.isin(numbers, self._refined)], self._last, numbers
+        if len(new):
             self._refined, self.version = np.append(self._refined, new), self.version + 1
+            # The search is about to compare this choice with the one before.
+            held = np.append(numbers, last[~np.isin(last, numbers)])
             for scenario in self.scenarios:
-                scenario.refine(new)
+                scenario.refine(new, held, None)
 
     def settled_rows(self, numbers: Indices) -> Indices:
         """Where some devices stand in the scenarios' costs of the mean."""
@@ -215,12 +264,9 @@ class SearchModel:
 
     def hardware(self, numbers: Indices, sensors: bool) -> list[Hardware]:
         """The rows of some devices or `sensors` in each scenario, on every rank."""
-        share = self.sensors.share if sensors else self.devices.share
-        owns = (scenario.sensors if sensors else scenario.devices for scenario in self.scenarios)
-        shared = (
-            share(np.column_stack([own.vectors, own.lags, own.prices]), numbers) for own in owns
-        )
-        return [Hardware(rows[:, :-2], rows[:, -2], rows[:, -1]) for rows in shared]
+        if sensors:
+            return [_shared(self.sensors, s.sensors, numbers) for s in self.scenarios]
+        return [_shared(self.devices, s.devices, numbers) for s in self.scenarios]
 
     def for_devices(self, sensors: Indices) -> "_SideModel":
         """The model of the devices, when the dials follow these sensors."""

@@ -6,16 +6,15 @@ from functools import partial
 
 import numpy as np
 
-from ..dynamics.search_model import SearchModel
+from ..dynamics.search_model import Layout, SearchModel
 from ..runtime.parallel import Indices, on_root
 from ..solvers.feedback.feedback_score import best_pairs
 from ..solvers.selection.pool import CandidatePool
+from ..solvers.selection.score import ScoreModel
 from ..solvers.selection.search import Search, alternate
 from .design import choose
 from .plants import StaticProblem
 from .sites import Sites
-
-Layout = tuple[Indices, Indices]
 
 # Up to so many choices of devices, and as many of sensors, each get their own Riccati equation.
 _FEW_CHOICES = 300
@@ -27,13 +26,16 @@ _CLOSE, _FINALISTS, _HOPELESS = 0.01, 2, 1.1
 
 
 def shortlist(
-    static: StaticProblem, model_for: Callable[[Indices, bool], SearchModel], rough: bool, seed: int
+    static: StaticProblem,
+    model_for: Callable[[Indices, Layout | None], SearchModel],
+    rough: bool,
+    seed: int,
 ) -> tuple[list[Layout], list[float]]:
     """The layouts that are worth a controller of their own, the most promising first. Collective.
 
     Args:
         static: The sites, with the problem of the settled state, whose best layout is a start.
-        model_for: Makes the model, from some devices and whether all choices will be listed.
+        model_for: Makes the model, from the `held` and the `start` of `SearchModel`.
         rough: Whether the model leaves out something that matters: limits, or that scenarios
             share their controller. The static layout then always stays on the list.
         seed: The seed of the search.
@@ -42,12 +44,12 @@ def shortlist(
         The layouts, and the search's objective after each of its turns.
     """
     assert static.sensors is not None
-    both, comm = (static.devices, static.sensors), static.devices.candidates.comm
+    both = (static.devices, static.sensors)
     listed = [_all_choices(sites) for sites in both]
     if all(len(choices) == 1 for _, choices in listed):
         return [(listed[0][0][listed[0][1][0]], listed[1][0][listed[1][1][0]])], []
     few = all(choices for _, choices in listed)
-    model = model_for(listed[0][0], True) if few else None
+    model = model_for(listed[0][0], None) if few else None
     if model is not None and not rough:
         return _enumerated(model, listed), []
     settled = choose(static, seed)
@@ -55,15 +57,30 @@ def shortlist(
     start: Layout = (settled.devices, settled.sensors)
     if model is not None:
         return _distinct([*_enumerated(model, listed), start]), []
-    model = model_for(start[0], False)
-    searches = [Search(CandidatePool(s.candidates, s.constraints, _POOL, seed), seed) for s in both]
-    layouts = [alternate(model, searches[0], searches[1], start[0]), start]
-    values = [
-        searches[0].confirmed(model.for_devices(sensors), devices).value
-        for devices, sensors in layouts
-    ]
-    layouts = layouts[: 1 + (rough or comm.bcast(values[1] < _HOPELESS * values[0]))]
-    return _distinct(layouts), searches[0].objectives
+    model = model_for(start[0], start)
+    devices, sensors = (CandidatePool(s.candidates, s.constraints, _POOL, seed) for s in both)
+    search = Search(devices, seed)
+    # Devices and sensors hold each other in place, so a second run takes its sensors afresh.
+    layouts = [alternate(model, search, _SearchFrom(sensors, seed, start[1]), start[0])]
+    layouts += [alternate(model, search, Search(sensors, seed), start[0]), start]
+    model.refine(np.unique(np.concatenate([layout[0] for layout in layouts])))
+    values = np.array(
+        [search.confirmed(model.for_devices(seen), moved).value for moved, seen in layouts]
+    )
+    best = int(values[1] < (1 - _CLOSE / 10) * values[0])
+    finalists = [layouts[best]] + [start] * (rough or bool(values[2] < _HOPELESS * values[best]))
+    return _distinct(finalists), search.objectives
+
+
+class _SearchFrom(Search):
+    """A search whose first choice is given."""
+
+    def __init__(self, pool: CandidatePool, seed: int, first: Indices) -> None:
+        super().__init__(pool, seed)
+        self._first = first
+
+    def start(self, model: ScoreModel) -> Indices:
+        return self._first
 
 
 def _all_choices(sites: Sites) -> tuple[Indices, list[Indices]]:

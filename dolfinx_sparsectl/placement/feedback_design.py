@@ -10,7 +10,7 @@ import numpy as np
 from ..dynamics.controller_design import ControllerDesign, UnstabilisableError, design_controller
 from ..dynamics.judgement import Installation, InstalledModel
 from ..dynamics.pencil import check_dynamics
-from ..dynamics.search_model import SearchModel
+from ..dynamics.search_model import Layout, SearchModel
 from ..laws.controller import ControllerPlan
 from ..problem.hardware import Actuators, Sensors
 from ..reduction.joint import Selection
@@ -23,7 +23,7 @@ from ..runtime.parallel import Array, total
 from ..runtime.progress import log, stage, warn
 from ..solvers.core.solution import Iteration
 from ..solvers.feedback.limited_loop import Delivery
-from .feedback_choice import Layout, shortlist
+from .feedback_choice import shortlist
 from .feedback_sites import chosen_ports, device_ports, dynamics_of, sensor_ports
 from .plants import StaticProblem
 from .reduce import Solvable, setup_of

@@ -11,8 +11,9 @@ from .separation import Coupling, Hardware, SeparatedPlant, Solved
 
 # The gains are estimates, so this many of the best get their own Riccati equation.
 _TRIALS = 3
-# Restarts may spend so many rounds of gains and trials, each about a dozen dense solves.
-_EFFORT = 160
+# Restarts may spend so many rounds of gains and trials, on one plant of this order. The
+# work of a round goes with the cube of the order.
+_EFFORT, _USUAL_ORDER = 120, 60
 
 
 @dataclass(frozen=True)
@@ -110,7 +111,8 @@ class FeedbackScore:
     @property
     def effort(self) -> int:
         """How many calls of `gains` the restarts may spend."""
-        return _EFFORT // len(self.hardware)
+        orders = np.array([len(plant.generator) for plant in self.side.plants])
+        return int(_EFFORT / np.sum(np.maximum(orders / _USUAL_ORDER, 1) ** 3))
 
     def solve(self, chosen: Indices) -> list[Solved]:
         """The Riccati equation of a choice, in each scenario."""

@@ -39,6 +39,10 @@ class Hardware:
     def __getitem__(self, rows: Indices) -> "Hardware":
         return Hardware(self.vectors[rows], self.lags[rows], self.prices[rows])
 
+    def leading(self, order: int) -> "Hardware":
+        """The same hardware on a plant that keeps only its first states."""
+        return Hardware(self.vectors[:, :order], self.lags, self.prices)
+
 
 @dataclass(frozen=True)
 class Coupling:
