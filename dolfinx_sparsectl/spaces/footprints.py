@@ -19,6 +19,7 @@ from .entities import Entities
 from .nodes import Nodes
 from .points import locate
 from .profiles import TOUCH, Profile
+from .quadrature import check_pointwise
 from .region import Region
 from .state import StateSpace
 from .tiles import Tiles, tiles_near
@@ -52,6 +53,8 @@ class Footprints:
         self, region: Region, profile: Profile, centres: Array, expressions: Sequence[Any]
     ) -> None:
         self._region, self._profile, self._comm = region, profile, region.mesh.comm
+        for expression in (region.weight, *expressions):
+            check_pointwise(expression, "The expression or the weight under a footprint")
         self._charts = Charts(region, max(map(degree_of, expressions), default=1))
         parts = self._comm.allgather(np.pad(centres, ((0, 0), (0, 3 - centres.shape[1]))))
         self._starts = np.cumsum([0, *map(len, parts)])
