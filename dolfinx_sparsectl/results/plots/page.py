@@ -20,6 +20,8 @@ from .style import INK, WATCH, Scale
 _WIDTH = 10.0
 _GAP = 0.55
 _BAR = 0.75
+# A view of a body in space that is lower than this shows little.
+_LOWEST_VIEW = 1.5
 
 
 class _Page:
@@ -91,13 +93,9 @@ def draw_layout(scene: Scene) -> Figure:
     leading = [scene.rms, *(scene.means if scene.has_mean else [])]
     add(leading, 3 if len(leading) > 2 and aspect < 2 else pair, tallest, shared=False)
     if scene.dim == 3:
-        aspects = [aspect_of(scene.body[..., list(order)]) for order in PROJECTIONS]
-        row, anchors = page.row(aspects, [False] * 3, 2.8, gap=0.85), find_anchors(scene)
-        draw_projections(row, scene, common_scale([scene.rms]))
-        for axes, order in zip(row, PROJECTIONS, strict=True):
-            set_title(axes, f"largest rms along {'xyz'[order[2]]}")
-            mark(axes, scene, np.eye(3)[list(order)], anchors)
-    add(scene.errors, pair, tallest, shared=True)
+        _add_projections(page, scene)
+    # Control may lower the error a hundredfold, which a common scale would leave blank.
+    add(scene.errors, pair, tallest, shared=False)
     most = 1 if aspect > 5 else 2 if aspect > 2.5 else 4 if aspect < 1.3 else 3
     # The modulus and the phases of a control stay side by side.
     most = min(most, len(scene.means)) if len(scene.means) > 1 else most
@@ -105,6 +103,28 @@ def draw_layout(scene: Scene) -> Figure:
     figure = page.finish(scene.summary.caption())
     _explain_marks(figure, scene)
     return figure
+
+
+def _add_projections(page: _Page, scene: Scene) -> None:
+    """Three views in a row, unless the edges of a flat body would shrink its plan."""
+    views = [scene.body[..., list(order[:2])] for order in PROJECTIONS]
+    aspects, gap = [aspect_of(view) for view in views], 0.85
+    if (_WIDTH - 3 * gap) / sum(aspects) >= _LOWEST_VIEW:
+        row = page.row(aspects, [False] * 3, 2.8, gap)
+    else:
+        plan = int(np.argmax([np.prod(np.ptp(view, axis=(0, 1))) for view in views]))
+        (first,) = page.row([aspects.pop(plan)], [False], 3.8, gap)
+        row = page.row(aspects, [False] * 2, _LOWEST_VIEW, gap)
+        row.insert(plan, first)
+    draw_projections(row, scene, common_scale([scene.rms]))
+    anchors, heights = (
+        find_anchors(scene),
+        [axes.get_position(original=True).height for axes in row],
+    )
+    for axes, order, height in zip(row, PROJECTIONS, heights, strict=True):
+        set_title(axes, f"largest rms along {'xyz'[order[2]]}")
+        has_room = height >= min(_LOWEST_VIEW / 2, max(heights))
+        mark(axes, scene, np.eye(3)[list(order)], anchors if has_room else None)
 
 
 def _explain_marks(figure: Figure, scene: Scene) -> None:

@@ -9,7 +9,7 @@ from matplotlib.colorbar import Colorbar
 
 from ...runtime.parallel import Array
 from .flat import draw_graph, draw_map, stroke
-from .labels import find_anchors, number_devices, number_sensors
+from .labels import find_anchors, mark_sensors, number_parts
 from .scene import Panel, Scene
 from .simplices import boundary, clip, contours, envelope
 from .spatial import OBLIQUE, draw_oblique
@@ -40,12 +40,14 @@ def common_scale(panels: Sequence[Panel]) -> Scale:
 
 
 def draw_panel(axes: Axes, scene: Scene, panel: Panel, scale: Scale) -> None:
-    """The rms carries the numbers of the hardware, and an error the outline of the devices."""
+    """The rms carries the numbers of the hardware, and the error with control its outline."""
     draw, camera = (draw_graph, draw_map, draw_oblique)[scene.dim - 1], camera_of(scene)
     if panel.kind == "error":
         draw(axes, replace(scene, inside=np.ones(panel.data.shape[:2])), panel, scale)
-        if panel is scene.errors[1] and scene.dim > 1:
-            _outline_devices(axes, scene, camera)
+        if panel is scene.errors[-1]:
+            mark_sensors(axes, _sensors(scene, camera))
+            if scene.dim > 1:
+                _outline_devices(axes, scene, camera)
     else:
         draw(axes, scene, panel, scale)
     set_title(axes, panel.title + ", magnitude" * (panel.is_vector and scene.dim > 1))
@@ -53,13 +55,18 @@ def draw_panel(axes: Axes, scene: Scene, panel: Panel, scale: Scale) -> None:
         mark(axes, scene, camera, find_anchors(scene))
 
 
-def mark(axes: Axes, scene: Scene, camera: Array, anchors: Array) -> None:
-    """Show the observed region, and number the devices and the sensors."""
-    if scene.observed is not None:
-        _outline_observed(axes, scene, scene.observed @ camera.T)
-    number_devices(axes, scene, anchors @ camera[:2].T)
-    sensors = np.pad(scene.summary.sensors, ((0, 0), (0, 3 - scene.dim)))
-    number_sensors(axes, sensors @ camera[:2].T)
+def mark(axes: Axes, scene: Scene, camera: Array, anchors: Array | None) -> None:
+    """Show the observed region and the sensors, and with the devices' `anchors` all numbers."""
+    observed = None if scene.observed is None else scene.observed @ camera.T
+    if observed is not None:
+        _outline_observed(axes, scene, observed)
+    mark_sensors(axes, _sensors(scene, camera))
+    if anchors is not None:
+        number_parts(axes, scene, anchors @ camera[:2].T, _sensors(scene, camera), observed)
+
+
+def _sensors(scene: Scene, camera: Array) -> Array:
+    return np.pad(scene.summary.sensors, ((0, 0), (0, 3 - scene.dim))) @ camera[:2].T
 
 
 def _outline_observed(axes: Axes, scene: Scene, simplices: Array) -> None:

@@ -18,7 +18,7 @@ def draw_single(scene: Scene, name: str, ax: Axes | None) -> Figure:
     panel, aspect = panels[name], panel_aspect(scene)
     height = min(4.0, 7.0 / aspect)
     axes, figure = axes_in_figure(ax, (height * aspect + 1.4, height + 0.7))
-    scale = common_scale(scene.errors if panel.kind == "error" else [panel])
+    scale = common_scale([panel])
     draw_panel(axes, scene, panel, scale)
     if scene.dim > 1 and scale.peak:
         bar = axes.figure.colorbar(ScalarMappable(**scale.options), ax=axes, shrink=0.7, aspect=25)

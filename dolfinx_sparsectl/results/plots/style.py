@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import ListedColormap, Normalize
+from matplotlib.colors import ListedColormap, Normalize, PowerNorm
 
 from ...runtime.parallel import Array
 
@@ -22,7 +22,7 @@ _MAGNITUDES = ListedColormap(colormaps["YlOrRd"](np.linspace(0.13, 1, 256)))
 _PALETTES = {
     "magnitude": _MAGNITUDES,
     "signed": colormaps["RdBu_r"],
-    "error": colormaps["PuBu"],
+    "error": ListedColormap(colormaps["BuPu"](np.linspace(0.05, 0.9, 256))),
     "phase": colormaps["twilight"],
 }
 
@@ -43,7 +43,11 @@ class Scale:
     def options(self) -> dict[str, Any]:
         """The keywords of a matplotlib artist."""
         peak = self.peak or 1.0
-        return {"cmap": _PALETTES[self.kind], "norm": Normalize(-peak if self.signed else 0, peak)}
+        norm = Normalize(-peak if self.signed else 0, peak)
+        if self.kind == "error":
+            # An error often peaks at a wall, far above what remains in the room.
+            norm = PowerNorm(0.5, 0, peak)
+        return {"cmap": _PALETTES[self.kind], "norm": norm}
 
     def colours(self, values: Array) -> Array:
         """Red, green, blue and opacity for each value."""
