@@ -15,6 +15,7 @@ if _missing:
 from mpi4py import MPI as _MPI  # noqa: F401
 
 from .domain import Domain, read_mesh
+from .evaluation.evaluation import Evaluation
 from .laws.controller import Controller
 from .placement.deterministic import solve_deterministic
 from .placement.place import budget_curve, place
@@ -50,6 +51,7 @@ __all__ = [
     "DirichletField",
     "Domain",
     "EllipticField",
+    "Evaluation",
     "InputError",
     "Lanczos",
     "MaternField",

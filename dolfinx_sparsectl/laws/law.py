@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 from mpi4py import MPI
@@ -12,16 +12,18 @@ import numpy as np
 from ..linalg.scalars import Scalars
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, sum_arrays
+from .failures import Failures
 from .projection import Projection
 
 
 @dataclass(frozen=True)
 class LawInput:
-    """What the user tells a law, not yet checked. `ControlLaw.dials` describes the fields."""
+    """What the user tells a law, as in `ControlLaw.dials`. Only `failures` is checked yet."""
 
     realisations: Sequence[Any]
     readings: Any = None
     applied: Any = None
+    failures: Failures = field(default_factory=Failures)
 
 
 @dataclass(frozen=True)

@@ -7,6 +7,7 @@ from dolfinx import fem
 
 from ..runtime.parallel import Array, collective
 from ..spaces.nodes import Nodes
+from ..spaces.quadrature import check_pointwise
 from ..spaces.values import as_floats
 from ..uncertainty.source import Coordinates
 from .transfer import Transfer
@@ -41,6 +42,8 @@ class Projection:
         mesh = value.function_space.mesh
         if mesh.ufl_domain() == nodes.mesh.ufl_domain():
             return nodes.read(value, name)
+        with collective(nodes.comm):
+            check_pointwise(value, name)
         if not any(mesh.ufl_domain() == known.mesh.ufl_domain() for known in self._transfers):
             self._transfers[:] = [Transfer(nodes, mesh, name)]
         values = self._transfers[0].read(value, name)

@@ -10,7 +10,7 @@ from ..reduction.joint import Joint, Selection
 from ..reduction.modes import TOLERANCE
 from ..reduction.scenario import ReducedScenario
 from ..reduction.state_variance import state_variance
-from ..results.closed_loop import DialLoop, Sensing
+from ..results.closed_loop import DialLoop
 from ..results.setup import Setup
 from ..runtime.parallel import Array, Indices, on_root
 from ..runtime.progress import stage, warn
@@ -78,12 +78,14 @@ def deploy(
         mean=sensed.mean * roots / share,
         variance=np.maximum(sensed.square - sensed.mean**2, 0) * (roots / share) ** 2,
         reading_shape=() if spots is None else spots.shape,
+        noise=plant.noise.ravel(),
+        sensitivity=flat_rows(plant.sensitivity),
+        load_sensitivity=joint.root[: len(roots)] / roots[:, None],
     )
     loads = [f[:, : len(roots)] / roots for f in joint.functionals]
     signals = [f[:, len(roots) :] for f in joint.functionals]
-    sensing = Sensing(signals, [f @ unit.T @ unit for f in signals], plant.noise.ravel())
     shapes = Selection(sites.candidates, devices, sites.shapes).columns(devices) / roots
-    loop = DialLoop(setup, index, shapes, program, loads, sensing)
+    loop = DialLoop(setup, index, shapes, program, loads, signals)
     return Deployment(loop, *_uncontrolled(scenario, joint, free.gain), free, limited, sensed)
 
 

@@ -16,6 +16,7 @@ from ..problem.hardware import Actuators, Sensors
 from ..reduction.joint import Selection
 from ..results.devices import Actuator, Devices
 from ..results.feedback_loop import FeedbackLoop
+from ..results.parts import Parts
 from ..results.result import Result
 from ..results.setup import Setup
 from ..results.summary import FeedbackSummary
@@ -80,6 +81,8 @@ def place_in_time(
         replace(actuators, at=None, fixed=centres),
         replace(sensors, at=None, fixed=summary.sensors),
     )
+
+    summary = replace(summary, parts_list=Parts(same[:1], same[1:]))
 
     def refit(other: Solvable | None) -> Result:
         return place_in_time(

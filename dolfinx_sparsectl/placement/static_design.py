@@ -9,6 +9,7 @@ import numpy as np
 from ..linalg.scalars import from_pairs
 from ..problem.hardware import Actuators, Sensors
 from ..results.devices import Actuator, Devices
+from ..results.parts import Parts
 from ..results.result import Result
 from ..results.setup import Setup
 from ..results.summary import HardwareSummary, Restrictions
@@ -88,6 +89,8 @@ def _result(setup: Setup, request: _Request, problem: StaticProblem, design: Des
     sizes, centres = (sites.candidates.share(a, devices) for a in (sites.sizes, sites.points))
     coverage = float(sizes.sum()) / total(comm, model.cost.weights)
     actuators, seed = request.actuators, request.seed
+    installed = request.sensors and replace(request.sensors, at=None, fixed=points)
+    layout = _Request(replace(actuators, at=None, fixed=centres), installed, seed)
     summary = HardwareSummary(
         method="BestHardware",
         parameters={"radius": actuators.radius, "limits": actuators.limits, "seed": seed}
@@ -110,10 +113,9 @@ def _result(setup: Setup, request: _Request, problem: StaticProblem, design: Des
         sensors=points,
         restrictions=Restrictions(free, limited, objective),
         standard_error=error,
+        parts_list=Parts((layout.actuators,), (layout.sensors,) if layout.sensors else ()),
     )
     log(comm, f"{summary.method}: objective {objective:.9e}")
-    installed = request.sensors and replace(request.sensors, at=None, fixed=points)
-    layout = _Request(replace(actuators, at=None, fixed=centres), installed, seed)
     loops = [part.loop for part in parts]
     support = np.isin(np.arange(len(model.cost.weights)), loops[0].active)
     return Result(summary, support, loops, partial(_refit, setup, request, layout, design))

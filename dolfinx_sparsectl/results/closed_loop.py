@@ -1,7 +1,6 @@
 """A law together with the PDE of its scenario: what a `Result` has and a loaded law lacks."""
 
-from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,17 +9,11 @@ from ..laws.field_law import FieldLaw
 from ..laws.law import Law, LawInput
 from ..laws.projection import Projection
 from ..linalg.scalars import Scalars, from_pairs, to_pairs
-from ..reduction.joint import distribution_of
 from ..runtime.parallel import Array, Indices
-from ..solvers.static.box_qp import minimise_in_box
-from ..solvers.static.distribution import principal_root
 from .setup import Setup
 
-# Samples for the picture of the error under limits. They give its integral to about 0.5%.
-_SAMPLES = 4096
 
-
-class ClosedLoop(ABC):
+class ClosedLoop:
     """One scenario of a result. The methods are collective.
 
     Args:
@@ -63,10 +56,6 @@ class ClosedLoop(ABC):
         control = self.exact_control(given) if exact else self.law.control(self.comm, given)
         return self.scenario.change(self.law.deviations(given), self.scaled(control[:, None])[:, 0])
 
-    @abstractmethod
-    def random_state(self) -> Array:
-        """The change of the mean state under the law, and then a root of the covariance."""
-
 
 class FieldLoop(ClosedLoop):
     """The loop of a field, from its scaled `controls` and the `gains` of its `Solution`."""
@@ -88,29 +77,6 @@ class FieldLoop(ClosedLoop):
         control = self.scenario.exact_control(self.law.deviations(given), gains, factor)
         return self.nodal(control[:, None])[:, 0]
 
-    def random_state(self) -> Array:
-        """The state that the mean control causes, and that of each mode with its control."""
-        states = np.insert(self.scenario.mode_states(), 0, 0, axis=1)
-        effects = self.scenario.response.state(self.scaled(self.law.controls))
-        states[:, : effects.shape[1]] += effects
-        return states
-
-
-@dataclass(frozen=True)
-class Sensing:
-    """How the sources of one scenario show in the readings. The lists go by source.
-
-    Attributes:
-        signals: The functionals that take a source's deviation to the innovation without noise.
-        estimators: The source's covariance times these takes an innovation to the best linear
-            estimate of its deviation.
-        noise: The standard deviation of the error of each reading.
-    """
-
-    signals: list[Array]
-    estimators: list[Array]
-    noise: Array
-
 
 class DialLoop(ClosedLoop):
     """The loop of devices with dials.
@@ -121,7 +87,7 @@ class DialLoop(ClosedLoop):
         shapes: The scaled control of each dial at one, as columns.
         program: What the dials minimise.
         functionals: For each source, the columns that take its deviation to the program's δ.
-        sensing: How the sources show in the readings.
+        signals: For each source, the columns that take its deviation to the innovation.
     """
 
     law: DialLaw
@@ -133,10 +99,10 @@ class DialLoop(ClosedLoop):
         shapes: Array,
         program: DialProgram,
         functionals: list[Array],
-        sensing: Sensing,
+        signals: list[Array],
     ) -> None:
         super().__init__(setup, index, np.flatnonzero(setup.reduction.cost.rms([shapes])))
-        self.sensing, controls = sensing, self.nodal(np.insert(shapes, 0, 0, axis=1))
+        self._signals, controls = signals, self.nodal(np.insert(shapes, 0, 0, axis=1))
         common = (self.scenario.probability, self.projections(functionals), controls)
         self.law = DialLaw(*common, program, setup.nodes.shape)
 
@@ -145,32 +111,18 @@ class DialLoop(ClosedLoop):
         if given.readings is None:
             return super().change(given, exact)
         innovation = self.law.innovation(self.comm, replace(given, realisations=()))
-        control = self.law.control(self.comm, replace(given, realisations=()))
+        program, working = (
+            self.law.without(given.failures).program,
+            self.law.working(given.failures),
+        )
+        control = self.law.controls[:, 1:] @ program.best(program.gain @ innovation)
         if given.realisations:
             deviations = self.law.deviations(LawInput(given.realisations))
         else:
+            weights = program.weighed(innovation, working[1])[:, None]
             roots = [forcing.moments.root for forcing in self.scenario.response.forcings]
             deviations = [
-                root.apply(root.apply_transpose(estimator @ innovation[:, None]))[:, 0]
-                for root, estimator in zip(roots, self.sensing.estimators, strict=True)
+                root.apply(root.apply_transpose(signals @ weights))[:, 0]
+                for root, signals in zip(roots, self._signals, strict=True)
             ]
         return self.scenario.change(deviations, self.scaled(control[:, None])[:, 0])
-
-    def random_state(self) -> Array:
-        """The state for the sampled moments of the modes' amplitudes and the dials together."""
-        program, scenario = self.law.program, self.scenario
-        modes, sensed = scenario.loads.shape[1] - 1, len(program.readings)
-        size = modes + (sensed or len(program.load))
-        seen = self.sensing.signals if sensed else [p.functionals for p in self.law.projections]
-        functionals = [np.hstack(pair) for pair in zip(scenario.functionals, seen, strict=True)]
-        joint = distribution_of(scenario.response, functionals, size)
-        noise = self.sensing.noise * np.eye(size)[:, modes : modes + sensed]
-        xi, known = np.hsplit(joint.mapped(np.eye(size), noise).draw(_SAMPLES, (0,)), [modes])
-        loads = program.load + (known @ program.gain.T if sensed else known)
-        dials = minimise_in_box(program.hessian, loads, program.lower, program.upper)[0]
-        samples = np.hstack([xi, dials])
-        mean = samples.mean(axis=0)
-        root = principal_root((samples - mean).T @ (samples - mean) / len(samples))
-        effects = scenario.response.state(self.scaled(self.law.controls[:, 1:]))
-        moments = self.comm.bcast(np.column_stack([mean, root]))
-        return np.hstack([scenario.mode_states(), effects]) @ moments

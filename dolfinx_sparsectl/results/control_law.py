@@ -7,8 +7,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from dolfinx import fem
 
+from ..evaluation.evaluation import Evaluation, errors_by_cell
+from ..evaluation.failure_table import FailureTable
+from ..evaluation.mesh_error import mesh_error
+from ..evaluation.report import write_report
+from ..evaluation.trial import Choices, Specimen, Trial
 from ..laws.controller import Controller
+from ..laws.failures import Failures
 from ..laws.feedback_law import FeedbackLaw
+from ..laws.field_law import FieldLaw
 from ..laws.law import Law, LawInput
 from ..laws.transfer import Outlet
 from ..linalg.scalars import Scalars
@@ -20,7 +27,7 @@ from ..spaces.nodes import Nodes, fill, is_in
 from ..spaces.region import Region
 from . import plots
 from .grid import pyvista_grid
-from .plots.scene import Subject, gather_scene
+from .plots.scene import Scene, Subject, gather_scene
 from .storage import numbers
 from .storage.saving import save_law
 from .summarised import Summarised
@@ -89,6 +96,8 @@ class ControlLaw(Summarised):
         readings: Any = None,
         applied: Any = None,
         scenario: int | None = None,
+        failed_devices: Iterable[int] = (),
+        failed_sensors: Iterable[int] = (),
     ) -> Scalars:
         """The best dials within their limits, for a design of `Actuators`. Collective.
 
@@ -97,12 +106,19 @@ class ControlLaw(Summarised):
             readings: In place of the loads, what the sensors show, in the order of `sensors`.
             applied: The dials that were set while the sensors were read. By default zero.
             scenario: Which of several `Scenarios` holds, counted from zero.
+            failed_devices: Indices in `devices`. These get zero, and count as zero in `applied`.
+                The other dials are the best without them.
+            failed_sensors: Indices in `sensors`. These readings are ignored, and may be NaN.
+
+        Warns:
+            UserWarning: If a reading is more than six standard deviations from its expected value.
 
         Returns:
             An array in the order of `devices`, with further axes for a vector control.
         """
         law = self._laws[self._check_request(scenario, False, None)]
-        return law.dials(self.mesh.comm, LawInput(realisations, readings, applied))
+        failures = self._failures(failed_devices, failed_sensors)
+        return law.dials(self.mesh.comm, LawInput(realisations, readings, applied, failures))
 
     def controller(self) -> Controller:
         """A fresh controller at rest, for a design with a `period`. Not collective."""
@@ -121,6 +137,8 @@ class ControlLaw(Summarised):
         scenario: int | None = None,
         exact: bool = False,
         out: fem.Function | None = None,
+        failed_devices: Iterable[int] = (),
+        failed_sensors: Iterable[int] = (),
     ) -> fem.Function:
         """The optimal control once the loads are known, without a PDE solve. Collective.
 
@@ -135,9 +153,12 @@ class ControlLaw(Summarised):
                 can do that. Dials always respond to all modes.
             out: A Function to fill, in place of a new one. It has the element of `mean`, on this
                 mesh or another copy of it.
+            failed_devices: As for `dials`.
+            failed_sensors: As for `dials`.
         """
         index = self._check_request(scenario, exact, out)
-        given = LawInput(realisations, readings, applied)
+        failures = self._failures(failed_devices, failed_sensors)
+        given = LawInput(realisations, readings, applied, failures)
         law = self._laws[index]
         values = self._exact(index, given) if exact else law.control(self.mesh.comm, given)
         if out is None or is_in(out, self._nodes.space):
@@ -196,7 +217,7 @@ class ControlLaw(Summarised):
             controls: Functions from `control`, which get one panel each on a common scale. A
                 Function that you have named has that name as its title.
             errors: Add the root mean square of `track − target` without and with control. That
-                takes a PDE solve for each mode or dial, which only a `Result` can do.
+                takes PDE solves, which only a `Result` can do.
             amplitudes: Take the first axis of a real control as its real and imaginary part.
             panel: Draw only this one: "rms", "mean", "mean phase", "error without control", "error
                 with control", "control 0", "control 0 phase" and so on. The phases of a vector end
@@ -227,17 +248,126 @@ class ControlLaw(Summarised):
         errors = bool(errors) if panel is None else panel.startswith("error")
         checks.agree(comm, "Each of errors and the number of controls", (errors, len(controls)))
         plots.require_drawing(comm, path, ax)
-        fields = (self.support, self.rms, self.mean, controls)
-        form = "complex" if self._is_complex else "pairs" if amplitudes else "real"
-        observation = (self._observed(), self._errors() if errors else [])
-        scene = gather_scene(self._summary, Subject(self._place, *fields, form, *observation))
+        setup = self._specimen().setup
+        observed = None if setup is None else setup.discrete[0].observe
+        scene = self._scene(controls, amplitudes, observed, self._errors() if errors else {})
         return plots.show_layout(comm, path, scene, panel, ax)
 
-    def _observed(self) -> Region | None:
-        return None
+    def _scene(
+        self,
+        controls: Sequence[fem.Function],
+        amplitudes: bool,
+        observed: Region | None,
+        errors: Mapping[str, fem.Function],
+    ) -> Scene | None:
+        form = "complex" if self._is_complex else "pairs" if amplitudes else "real"
+        fields = (self.support, self.rms, self.mean, controls)
+        return gather_scene(self._summary, Subject(self._place, *fields, form, observed, errors))
 
-    def _errors(self) -> list[fem.Function]:
-        raise InputError("The errors need the PDE, which a loaded control law does not have.")
+    def _errors(self) -> dict[str, fem.Function]:
+        if self._specimen().setup is None:
+            raise InputError("The errors need the PDE, which a loaded control law does not have.")
+        return errors_by_cell(self.evaluate())
+
+    def evaluate(
+        self,
+        problem: Any = None,
+        *,
+        failed_devices: Iterable[int] = (),
+        failed_sensors: Iterable[int] = (),
+        scenario: int | None = None,
+        actuators: Any = None,
+        sensors: Any = None,
+    ) -> Evaluation:
+        """Try the law, unchanged, on another problem or with failed parts. Collective.
+
+        A static law with sensors is called again and again, each time once the state has settled
+        and with fresh noise. A law without sensors is told the loads of the sources in their order.
+
+        Args:
+            problem: A `ControlProblem`, `Scenarios` or `ReducedModel`, with any coefficients, loads
+                and degree. For `Actuators` it may be on another mesh of the same shape. By default
+                the law's own, which a loaded law does not have.
+            failed_devices: Indices in `devices`. The law knows, and is the best for what is left.
+            failed_sensors: Indices in `sensors`, of which the law knows too.
+            scenario: For a law of several `Scenarios`, the one that it is told holds. By default
+                the problem has as many, and the law is told the truth.
+            actuators: The `Actuators` as for `place`, from which only `footprint` is taken. A
+                loaded law needs them if they had one.
+            sensors: The `Sensors` as for `place`, from which only `reads` and `footprint` are
+                taken. A loaded law needs them if they had either.
+        """
+        failures = self._failures(failed_devices, failed_sensors)
+        return Evaluation(self._trial(problem, scenario, actuators, sensors), failures)
+
+    def failures(self, problem: Any = None, **options: Any) -> FailureTable:
+        """A table of what each single failure of a device or a sensor costs. Collective.
+
+        Args:
+            problem: As for `evaluate`.
+            **options: `scenario`, `actuators` and `sensors`, as for `evaluate`.
+        """
+        return FailureTable(self._trial(problem, **options))
+
+    def mesh_error(self, problem: Any = None, **options: Any) -> float:
+        """Estimate the share by which this law's objective changes on an exact state. Collective.
+
+        It is positive if the truth is worse, and infinite if the loop would be unstable. The law is
+        tried on a state of higher degree on the same mesh, which takes a larger factorisation.
+
+        Args:
+            problem: As for `evaluate`.
+            **options: `scenario`, `actuators` and `sensors`, as for `evaluate`.
+        """
+        return mesh_error(self._trial(problem, **options))
+
+    def report(
+        self,
+        path: str | os.PathLike[str],
+        problem: Any = None,
+        *,
+        regions: Mapping[str, Any] | None = None,
+        band: Any = None,
+        title: str = "Actuator layout",
+        **options: Any,
+    ) -> None:
+        """Write one HTML file for a colleague. It needs matplotlib. Collective.
+
+        It has the layout, the parts with their places and loads, the error by region, the cost of
+        each single failure, and the mesh error.
+
+        Args:
+            path: The file, whose name ends in `.html`. Only rank 0 opens it.
+            problem: As for `evaluate`.
+            regions: Measures by name, as for `Evaluation.error_by_region`.
+            band: The acceptable error, as for `Evaluation.error_by_region`.
+            title: The heading.
+            **options: `scenario`, `actuators` and `sensors`, as for `evaluate`.
+        """
+        plots.require_drawing(self.mesh.comm, None, None)
+        trial = self._trial(problem, **options)
+
+        def draw(errors: Mapping[str, fem.Function]) -> "Figure | None":
+            scene = self._scene([], False, trial.setup.discrete[0].observe, errors)
+            return plots.show_layout(self.mesh.comm, None, scene, None, None)
+
+        write_report(path, trial, draw, title, regions, band)
+
+    def _specimen(self) -> Specimen:
+        return Specimen(self._summary, self._nodes, self._rows, self._laws)
+
+    def _trial(
+        self, problem: Any, scenario: int | None = None, actuators: Any = None, sensors: Any = None
+    ) -> Trial:
+        return Trial.of(self._specimen(), problem, Choices(scenario, actuators, sensors))
+
+    def _failures(self, devices: Any, sensors: Any) -> Failures:
+        """Check `failed_devices` and `failed_sensors`."""
+        dialled = 0 if isinstance(self._laws[0], FieldLaw) else len(self.devices)
+        with collective(self.mesh.comm):
+            failures = Failures.read(devices, sensors, dialled, len(self.sensors))
+        checks.agree(self.mesh.comm, "Each of failed_devices and failed_sensors", failures)
+        return failures
 
     def _check_request(self, scenario: int | None, exact: bool, out: fem.Function | None) -> int:
         """Check the arguments of `control`, and return the index of the scenario."""

@@ -59,7 +59,3 @@ class FeedbackLoop(ClosedLoop):
             for forcing, deviation in zip(response.forcings, deviations, strict=True):
                 loads += forcing.load.apply(deviation[:, None])
         return response.operator.apply(loads)
-
-    def random_state(self) -> Array:
-        """The change of the mean state under the controller, and a root of the covariance."""
-        return self.model.random_state(self._delivered)

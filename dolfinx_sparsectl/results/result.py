@@ -1,19 +1,17 @@
 """The result of a solve: a control law that still has its PDE."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-from dolfinx import fem
-
+from ..evaluation.trial import Specimen
 from ..laws.law import LawInput
 from ..linalg.scalars import Scalars
 from ..runtime.parallel import Mask
 from ..spaces.entities import Entities
-from ..spaces.region import Region
 from .closed_loop import ClosedLoop
 from .control_law import ControlLaw
-from .misfit import error_field
+from .feedback_loop import FeedbackLoop
 from .summary import Summary
 
 
@@ -37,13 +35,9 @@ class Result(ControlLaw):
     def _exact(self, index: int, given: LawInput) -> Scalars:
         return self._loops[index].exact_control(given)
 
-    def _observed(self) -> Region:
-        return self._setup.discrete[0].observe
-
-    def _errors(self) -> list[fem.Function]:
-        free = (np.insert(loop.scenario.mode_states(), 0, 0, axis=1) for loop in self._loops)
-        controlled = (loop.random_state() for loop in self._loops)
-        return [error_field(self._setup, states) for states in (free, controlled)]
+    def _specimen(self) -> Specimen:
+        models = [loop.model for loop in self._loops if isinstance(loop, FeedbackLoop)]
+        return replace(super()._specimen(), setup=self._setup, models=models)
 
     def state(
         self,
@@ -52,6 +46,8 @@ class Result(ControlLaw):
         applied: Any = None,
         scenario: int | None = None,
         exact: bool = False,
+        failed_devices: Iterable[int] = (),
+        failed_sensors: Iterable[int] = (),
     ) -> Any:
         """Solve the PDE for these loads and for `control` with the same arguments.
 
@@ -62,7 +58,9 @@ class Result(ControlLaw):
             A Function, or for blocked forms a tuple with one for each block.
         """
         loop = self._loops[self._check_request(scenario, exact, None)]
-        return loop.discrete.state(loop.change(LawInput(realisations, readings, applied), exact))
+        failures = self._failures(failed_devices, failed_sensors)
+        given = LawInput(realisations, readings, applied, failures)
+        return loop.discrete.state(loop.change(given, exact))
 
     def refit(self, problem_or_model: Any = None) -> "Result":
         """Keep the layout and solve again with β = 0, so that the controls no longer shrink.

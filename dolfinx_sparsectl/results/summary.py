@@ -9,6 +9,7 @@ from ..runtime.parallel import Array
 from ..runtime.table import counted
 from ..solvers.core.solution import Iteration
 from .devices import Devices
+from .parts import Parts
 
 # A larger layout gap mostly measures the looseness of the bound, and not the design.
 _TELLING = 0.1
@@ -56,6 +57,7 @@ class Summary:
         sensors: The points of the sensors, as rows in the order of `readings`.
         restrictions: For `Actuators`, what the limits and the sensors cost. Otherwise `None`.
         standard_error: The standard error of `objective`, which is sampled under limits.
+        parts_list: For `Actuators`, the hardware as it is installed. Older saves have `None`.
     """
 
     method: str
@@ -78,6 +80,7 @@ class Summary:
     sensors: Array = field(default_factory=lambda: np.zeros(0))
     restrictions: Restrictions | None = None
     standard_error: float = 0.0
+    parts_list: Parts | None = None
 
     @property
     def iterations(self) -> int:

@@ -1,9 +1,14 @@
-"""Tables, as text, as HTML and as pandas frames."""
+"""Tables, as text, as CSV, as HTML and as pandas frames."""
 
+import csv
+import io
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from html import escape
 from typing import Any
+
+import numpy as np
 
 
 @dataclass(frozen=True)
@@ -16,7 +21,8 @@ class Column:
 
     def cells(self) -> list[str]:
         """The heading, and each value as text."""
-        return [self.name.replace("_", " "), *(format(value, self.style) for value in self.values)]
+        texts = ("" if v is None else format(v, self.style) for v in self.values)
+        return [self.name.replace("_", " "), *texts]
 
 
 def as_text(columns: Sequence[Column]) -> str:
@@ -24,6 +30,31 @@ def as_text(columns: Sequence[Column]) -> str:
     cells = [column.cells() for column in columns]
     aligned = [[cell.rjust(max(map(len, column))) for cell in column] for column in cells]
     return "\n".join("  ".join(row) for row in zip(*aligned, strict=True))
+
+
+def as_csv(columns: Sequence[Column]) -> str:
+    """Unrounded numbers, with two columns for a complex one. No text can act as a formula."""
+    parts = []
+    for column in columns:
+        if np.iscomplexobj(column.values):
+            parts.append([f"{column.name}_real", *np.real(column.values).tolist()])
+            parts.append([f"{column.name}_imag", *np.imag(column.values).tolist()])
+        else:
+            parts.append([column.name, *column.values])
+    buffer = io.StringIO()
+    rows = (
+        [_inert(v) if isinstance(v, str) else v for v in row] for row in zip(*parts, strict=True)
+    )
+    csv.writer(buffer, lineterminator="\n").writerows(rows)
+    return buffer.getvalue()
+
+
+def _inert(text: str) -> str:
+    """Put an apostrophe wherever a spreadsheet could start a formula.
+
+    Some locales split cells at semicolons, and then ignore the quotes round a whole cell.
+    """
+    return re.sub(r"(^|;)(?=[\s\"]*[-=+@])", r"\1'", re.sub(r"[\t\r\n]", " ", text))
 
 
 def html_table(rows: Sequence[Sequence[str]], caption: str = "", *, headed: bool = True) -> str:
@@ -42,6 +73,16 @@ def html_table(rows: Sequence[Sequence[str]], caption: str = "", *, headed: bool
     # These classes keep MathJax 2 and 3 from typesetting a name with dollar signs.
     start = '<table class="tex2jax_ignore mathjax_ignore">'
     return f"{start}{title}{head}<tbody>{''.join(lines)}</tbody></table>"
+
+
+def html_columns(columns: Sequence[Column], caption: str = "") -> str:
+    """An HTML table with a row of headings."""
+    return html_table(list(zip(*(column.cells() for column in columns), strict=True)), caption)
+
+
+def as_html(item: "Tabular | Described") -> str:
+    """The table that a notebook shows."""
+    return item._repr_html_()
 
 
 def _plain(text: str) -> str:
@@ -67,8 +108,11 @@ class Tabular:
         printer.text(str(self))
 
     def _repr_html_(self) -> str:
-        rows = list(zip(*(column.cells() for column in self._columns()), strict=True))
-        return html_table(rows, self._headline())
+        return html_columns(self._columns(), self._headline())
+
+    def to_csv(self) -> str:
+        """The table as CSV text, with unrounded numbers. A name never acts as a formula."""
+        return as_csv(self._columns())
 
     def to_pandas(self) -> Any:
         """The table as a `pandas.DataFrame`, with unrounded numbers. It needs pandas."""

@@ -12,7 +12,7 @@ import dolfinx_sparsectl as sc
 
 def check(result, measure=ufl.dx, weight=1, rel=1e-6):
     expected = (result.uncontrolled_objective, result.tracking_error)
-    for field, cost in zip(result._errors(), expected, strict=True):
+    for field, cost in zip(result._errors().values(), expected, strict=True):
         own = fem.assemble_scalar(fem.form(weight * field**2 / 2 * measure)).real
         assert result.mesh.comm.allreduce(own) == pytest.approx(cost, rel=rel)
 

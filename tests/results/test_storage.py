@@ -78,7 +78,8 @@ def check_round_trip(result, folder, requests):
                 print(f"saved on {comm.size} ranks, loaded on {count}: {error:.1e}")
                 assert error <= 1e-12
     for field in fields(Summary):
-        assert np.all(getattr(law, field.name) == getattr(result, field.name))
+        if field.name != "parts_list":
+            assert np.all(getattr(law, field.name) == getattr(result, field.name))
     assert law.summary == result.summary
     return law
 

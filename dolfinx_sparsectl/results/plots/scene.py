@@ -1,6 +1,6 @@
 """Turning a distributed mesh and its Functions into straight simplices on rank 0."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import basix
@@ -28,8 +28,8 @@ class Panel:
     """A field to draw.
 
     Attributes:
-        name: By which the user chooses it.
-        title: Above it.
+        name: The name by which the user chooses the panel.
+        title: The text above the panel.
         kind: "magnitude", "signed", "error" or "phase".
         data: The simplices of its region. Their channels are x, y, z and the components, which
             for a phase are the real and the imaginary part.
@@ -77,7 +77,7 @@ class Scene:
         inside: At the corners of the control's simplices, positive within the support.
         rms: The root mean square of the control.
         means: The mean control, or its modulus and its phases.
-        controls: The user's Functions, likewise.
+        controls: The user's Functions, each split like the mean.
         observed: The observed region, or its surface, unless it is unknown or the whole mesh.
         errors: The tracking error without and with control, on request.
     """
@@ -106,6 +106,7 @@ class Subject:
         place: The control region.
         form: "real", "complex", or "pairs" if the first axis of `mean` and `controls` holds the
             real and the imaginary part.
+        errors: The rms error in each cell, by the name of its panel.
     """
 
     place: Entities
@@ -115,7 +116,7 @@ class Subject:
     controls: Sequence[fem.Function]
     form: str
     observe: Region | None
-    errors: Sequence[fem.Function]
+    errors: Mapping[str, fem.Function]
 
 
 def gather_scene(summary: Summary, subject: Subject) -> Scene | None:
@@ -176,13 +177,13 @@ def _observation(subject: Subject) -> tuple[Array | None, list[Panel]]:
     everywhere = region.dim == top and region.count == mesh.topology.index_map(top).size_global
     if everywhere and not subject.errors:
         return None, []
-    data = _gather(mesh, Entities.of(region), subject.errors)
+    data = _gather(mesh, Entities.of(region), [*subject.errors.values()])
     if data is None:
         return None, []
-    points, names = data.real[..., :3], ("error without control", "error with control")
+    points = data.real[..., :3]
     errors = [
         Panel(name, f"rms tracking {name}", "error", np.dstack([points, data.real[..., 3 + i]]))
-        for i, name in enumerate(names[: len(subject.errors)])
+        for i, name in enumerate(subject.errors)
     ]
     return None if everywhere else boundary(points) if region.dim == 3 else points, errors
 

@@ -20,11 +20,16 @@ _AXES = {
     "mean": "d",
     "variance": "d",
 }
+# From format version 3 on. The axis k runs over random coordinates, and has any length.
+_FOR_FAILURES = {"noise": "r", "sensitivity": "rk", "load_sensitivity": "dk"}
 
 
 def encode_dials(law: DialProgram) -> dict[str, Any]:
     """An infinite limit becomes text, which NumPy's `array(..., float)` reads."""
-    content = {name: getattr(law, name).tolist() for name in _AXES}
+    content = {
+        name: getattr(law, name).tolist()
+        for name in _AXES | (_FOR_FAILURES if law.noise is not None else {})
+    }
     for name in ("lower", "upper"):
         content[name] = [value if math.isfinite(value) else str(value) for value in content[name]]
     return content | {"reading_shape": list(map(int, law.reading_shape))}
@@ -34,9 +39,12 @@ def decode_dials(content: dict[str, Any], dials: int, sensors: int) -> DialProgr
     """Check and read a law with so many entries of dials, and of sensors before their shape."""
     shape = tuple(map(int, content["reading_shape"]))
     sizes = {"d": dials, "r": sensors * math.prod(shape)}
+    layout = _AXES
+    if "noise" in content:
+        layout, sizes["k"] = _AXES | _FOR_FAILURES, len(content["load_sensitivity"][0])
     arrays = {
         name: np.array(content[name], dtype=float).reshape([sizes[axis] for axis in axes])
-        for name, axes in _AXES.items()
+        for name, axes in layout.items()
     }
     law = DialProgram(**arrays, reading_shape=shape)
     finite = all(np.isfinite(a).all() for n, a in arrays.items() if n not in ("lower", "upper"))

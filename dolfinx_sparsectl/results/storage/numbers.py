@@ -15,10 +15,11 @@ import scipy
 from petsc4py import PETSc
 from slepc4py import SLEPc
 
-from ...runtime.table import Column
+from ...runtime.table import as_csv
 from ...solvers.core.solution import Iteration
 from ...version import __version__
 from ..devices import Actuator, Device, Devices, device_columns, point_columns
+from ..parts import Parts
 from ..summary import FeedbackSummary, HardwareSummary, Restrictions, Summary
 from . import schema
 
@@ -61,10 +62,11 @@ def encode(summary: Summary, versions: Mapping[str, str], is_complex: bool) -> d
     """The content of `summary.json`, with the lowest format version that holds the law."""
     in_time = isinstance(summary, FeedbackSummary)
     hardware = _encode_hardware(summary) if in_time or summary.restrictions else {}
+    newest = in_time or summary.parts_list is not None
     return _plain(
         {
             "format": schema.FORMAT,
-            "format_version": 3 if in_time else 2 if is_complex or hardware else 1,
+            "format_version": 3 if newest else 2 if is_complex or hardware else 1,
             "versions": versions,
             **{name: kind(getattr(summary, name)) for name, kind in _SCALARS.items()},
             "lower_bound": summary.lower_bound,
@@ -103,11 +105,13 @@ def decode(content: dict[str, Any]) -> Summary:
 
 
 def _encode_hardware(summary: Summary) -> dict[str, Any]:
-    hardware = {
+    hardware: dict[str, Any] = {
         "sensors": summary.sensors,
         "restrictions": summary.restrictions and asdict(summary.restrictions),
         "standard_error": summary.standard_error,
     }
+    if summary.parts_list is not None:
+        hardware["parts"] = summary.parts_list.encode()
     return {"hardware": hardware}
 
 
@@ -117,6 +121,7 @@ def _decode_hardware(content: dict[str, Any]) -> dict[str, Any]:
     return {
         "sensors": np.array(content["sensors"], dtype=float),
         "restrictions": None if given is None else Restrictions(*costs),
+        "parts_list": Parts.decode(content["parts"]) if "parts" in content else None,
         "standard_error": float(content["standard_error"]),
     }
 
@@ -163,19 +168,10 @@ def _restored(value: Any) -> Any:
 
 
 def tables(summary: Summary, dim: int) -> dict[str, bytes]:
-    """The CSV files. No text of a user goes in, so a spreadsheet finds no formula."""
-    files = {schema.DEVICES: _csv(device_columns(summary.devices, dim))}
+    """The CSV files."""
+    files = {schema.DEVICES: as_csv(device_columns(summary.devices, dim)).encode()}
     if len(summary.sensors):
-        files[schema.SENSORS] = _csv(point_columns("sensor", summary.sensors.tolist(), dim))
+        files[schema.SENSORS] = as_csv(
+            point_columns("sensor", summary.sensors.tolist(), dim)
+        ).encode()
     return files
-
-
-def _csv(columns: list[Column]) -> bytes:
-    parts = []
-    for column in columns:
-        if np.iscomplexobj(column.values):
-            parts.append([f"{column.name}_real", *np.real(column.values).tolist()])
-            parts.append([f"{column.name}_imag", *np.imag(column.values).tolist()])
-        else:
-            parts.append([column.name, *column.values])
-    return "".join(",".join(map(str, line)) + "\n" for line in zip(*parts, strict=True)).encode()

@@ -1,0 +1,117 @@
+"""Installing the devices and the sensors of a design in another problem, on any mesh."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import ufl
+from dolfinx import fem
+from ufl.algorithms import extract_type
+
+from ..placement.sites import DeviceSites, SensorSites, device_sites, sensor_sites
+from ..problem.hardware import Actuators, Sensors
+from ..reduction.joint import Selection
+from ..results.parts import Parts
+from ..results.setup import Setup
+from ..results.summary import Summary
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array, Indices, collective
+from ..runtime.progress import stage, warn
+from ..spaces.state import StateSpace
+
+
+@dataclass(frozen=True)
+class Installation:
+    """The hardware of a design in one setup. The methods are collective.
+
+    Attributes:
+        setup: The problem in which the hardware stands.
+        sites: Candidates that are just the devices.
+        devices: The numbers of those candidates, in the law's order.
+        spots: Candidates that are just the sensors, or `None`.
+        sensors: The numbers of those candidates, in the law's order, or `None`.
+    """
+
+    setup: Setup
+    sites: DeviceSites
+    devices: Indices
+    spots: SensorSites | None
+    sensors: Indices | None
+
+    def sizes(self) -> Array:
+        """For each entry of the dials, the size of its device. Its effort is `½ dial² / size`."""
+        candidates = self.sites.candidates
+        return np.repeat(candidates.share(self.sites.sizes, self.devices), candidates.size)
+
+    def loads(self, index: int) -> Array:
+        """The load on the state of one scenario, with a column for each dial at one."""
+        shapes = Selection(self.sites.candidates, self.devices, self.sites.shapes)
+        controls = shapes.columns(self.devices) / np.sqrt(self.sizes())
+        return self.setup.discrete[index].response.actuation.apply(controls)
+
+    def readings(self, index: int) -> Array:
+        """A column for each reading, whose product with a state of one scenario is that reading."""
+        assert self.spots is not None and self.sensors is not None
+        reads = Selection(self.spots.candidates, self.sensors, self.spots.maps[index])
+        return reads.columns(self.sensors)
+
+    def noise(self) -> Array:
+        """The standard deviation of the error of each reading."""
+        assert self.spots is not None and self.sensors is not None
+        return self.spots.candidates.share(self.spots.noise, self.sensors).ravel()
+
+
+def carry_hardware(parts: Parts, setup: Setup) -> Installation:
+    """Put the devices and the sensors at their points in `setup`. Collective."""
+    space = setup.discrete[0].space
+    with collective(space.comm):
+        groups = [replace(g, region=None, reads=_restated(g.reads, space)) for g in parts.sensors]
+    with stage("assemble"):
+        sites = device_sites(setup, parts.actuators[0])
+        spots = sensor_sites(setup, groups[0]) if groups else None
+    sensors = None if spots is None else spots.sorted(np.arange(spots.candidates.total))
+    return Installation(
+        setup, sites, sites.sorted(np.arange(sites.candidates.total)), spots, sensors
+    )
+
+
+def parts_of(summary: Summary, setup: Setup, actuators: Any = None, sensors: Any = None) -> Parts:
+    """The hardware of a design, with what the user restates of it for `setup`. Collective."""
+    comm, parts = setup.nodes.comm, summary.parts_list
+    if parts is None:  # A save of format version 2 has one group of each kind.
+        centres, known = [device.centre for device in summary.devices], summary.parameters
+        groups = [Actuators(len(centres), radius=known["radius"], fixed=centres)]
+        points = summary.sensors
+        read = [Sensors(len(points), noise=known["noise"], fixed=points)] if len(points) else []
+        parts = Parts(tuple(groups), tuple(read))
+        if read and sensors is None:
+            message = (
+                "A save of format version 2 does not say what its sensors read, so they are taken "
+                "to read track. To be sure, pass sensors= as to place."
+            )
+            warn(comm, message, UserWarning)
+    with collective(comm):
+        return parts.completed(actuators, sensors)
+
+
+def _restated(reads: Any, space: StateSpace) -> Any:
+    """An expression of the design's trial function, for the trial function of `space`."""
+    if reads is None:
+        return None
+    advice = "Pass sensors= as to place, with reads= stated for this problem."
+    trials, domain = space.arguments(1), space.mesh.ufl_domain()
+    changes = {}
+    for old in extract_type(reads, ufl.Argument):
+        part = old.part() or 0
+        if part >= len(trials) or trials[part].ufl_shape != old.ufl_shape:
+            raise InputError(f"The sensors read a state with other fields. {advice}")
+        changes[old] = trials[part]
+    kinds = (fem.Function, fem.Constant, ufl.classes.GeometricQuantity)
+    for item in extract_type(reads, kinds):
+        if ufl.domain.extract_domains(item)[0] == domain:
+            continue
+        if isinstance(item, fem.Function):
+            raise InputError(f"What the sensors read holds a Function on another mesh. {advice}")
+        is_constant = isinstance(item, fem.Constant)
+        changes[item] = fem.Constant(space.mesh, item.value) if is_constant else type(item)(domain)
+    return ufl.replace(reads, changes)

@@ -1,0 +1,48 @@
+"""What each single failure costs."""
+
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from ..laws.failures import Failures
+from ..runtime.errors import InputError
+from ..runtime.table import Column, Tabular
+from .evaluation import Evaluation
+from .trial import Trial
+
+
+class FailureTable(Tabular, Mapping[str, Evaluation]):
+    """An `Evaluation` for "none", and for each failed part by a name such as "device 2".
+
+    It shows as a table, in which `change` is the share by which the objective rises. Making it is
+    collective.
+    """
+
+    def __init__(self, trial: Trial) -> None:
+        summary = trial.specimen.summary
+        if not trial.specimen.has_parts:
+            raise InputError("Only a design from place(actuators=...) has parts that can fail.")
+        cases = {"none": Failures()}
+        cases |= {f"device {i}": Failures(devices=(i,)) for i in range(len(summary.devices))}
+        cases |= {f"sensor {i}": Failures(sensors=(i,)) for i in range(len(summary.sensors))}
+        self._rows = {name: Evaluation(trial, failures) for name, failures in cases.items()}
+
+    def __getitem__(self, name: str) -> Evaluation:
+        return self._rows[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._rows)
+
+    def __len__(self) -> int:
+        return len(self._rows)
+
+    def _columns(self) -> list[Column]:
+        rows, sound = list(self.values()), self["none"].objective
+        changes = [row.objective / sound - 1 if 0 < sound < np.inf else None for row in rows]
+        return [
+            Column("failed", list(self)),
+            Column("objective", [row.objective for row in rows], ".4g"),
+            Column("standard_error", [row.standard_error for row in rows], ".1e"),
+            Column("change", changes, "+.1%"),
+            Column("stable", [row.stable for row in rows]),
+        ]

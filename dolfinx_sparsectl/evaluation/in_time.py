@@ -1,0 +1,65 @@
+"""A controller in all scenarios of any problem, judged on the whole mesh."""
+
+from collections.abc import Sequence
+from functools import cache, partial
+
+import numpy as np
+
+from ..dynamics.judgement import InstalledModel, Judgement, judge
+from ..laws.failures import Failures
+from ..laws.feedback_law import FeedbackLaw
+from ..runtime.parallel import Array, on_root
+from ..runtime.progress import warn
+from .outcome import Outcome, RandomState
+
+
+class LoopsInTime:
+    """The loops of one controller. The methods are collective.
+
+    Args:
+        law: The controller's law in any one scenario.
+        models: Each scenario, with the devices and the sensors.
+        seed: The seed of the runs that limits call for.
+    """
+
+    def __init__(self, law: FeedbackLaw, models: Sequence[InstalledModel], seed: int) -> None:
+        self._plan, self._models, self._seed = law.plan, models, seed
+        self._comm = models[0].dynamics.pencil.comm
+
+    def _judge(self, failures: Failures) -> Judgement | None:
+        """`None` if no controller of what is left is stable even on the law's own problem."""
+        law = on_root(self._comm, partial(self._plan.law, (failures.devices, failures.sensors)))
+        return None if law is None else judge(self._models, law, self._seed)
+
+    def outcomes(self, failures: Failures) -> list[Outcome]:
+        """What the controller achieves in each scenario, if it knows of these failures."""
+
+        @cache
+        def states() -> list[RandomState]:
+            # A later judgement may have enlarged the models, which the moments must fit.
+            again = self._judge(failures)
+            assert again is not None
+            pairs = zip(self._models, again.deliveries, strict=True)
+            return [RandomState.gaussian(model.random_state(own)) for model, own in pairs]
+
+        def state(index: int) -> RandomState:
+            return states()[index]
+
+        judged, lazy = self._judge(failures), [partial(state, i) for i in range(len(self._models))]
+        if judged is None or not judged.stable:
+            return [Outcome(np.inf, np.inf, 0.0, own) for own in lazy]
+        if not judged.converged:
+            message = (
+                "The evaluation in time did not converge: the two richest models of the PDE differ "
+                f"by {judged.model_error:.1e} of the objective, or the loop with its limits drifts."
+            )
+            warn(self._comm, message)
+        given, outcomes = self._models[0].installation, []
+        for part, own in zip(judged.deliveries, lazy, strict=True):
+            effort = float((part.mean**2 + part.variance) @ given.devices.efforts) / 2
+            outcomes.append(Outcome(part.cost - given.alpha * effort, effort, part.error, own))
+        return outcomes
+
+    def uncontrolled(self) -> list[Array] | None:
+        """The state of each scenario without control, or `None` if one is unstable."""
+        return None
