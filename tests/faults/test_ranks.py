@@ -3,6 +3,7 @@
 import sys
 import warnings
 
+import basix.ufl
 import cases
 import independent
 import numpy as np
@@ -10,10 +11,9 @@ import pytest
 import threadpoolctl
 import ufl
 from cases import REALISATION, assert_agrees, at, between, diffusion, distance, measure, poisson
-from dolfinx import mesh as dmesh
 
 import dolfinx_sparsectl as sc
-from dolfinx_sparsectl.runtime import threads
+from dolfinx_sparsectl.runtime import compat, threads
 
 TIGHT = sc.ProjectedNIRLS(tol=1e-14)
 FACTORS = [{"replicate_factor": True}, {"replicate_factor": False}]
@@ -67,7 +67,11 @@ def test_a_rank_without_cells_or_without_any_of_a_region(comm, case, options):
 
 def test_a_single_cell(comm):
     def case(comm):
-        return diffusion(dmesh.create_unit_square(comm, 1, 1, dmesh.CellType.quadrilateral))
+        # ParMETIS, the default of some builds, fails on one cell.
+        own = slice(None if comm.rank == 0 else 0)
+        corners = np.array([[0.0, 0], [1, 0], [0, 1], [1, 1]])
+        element = basix.ufl.element("Lagrange", "quadrilateral", 1, shape=(2,))
+        return diffusion(compat.create_mesh(comm, np.arange(4)[None][own], corners[own], element))
 
     result = sc.solve(cases.problem(case(comm)), beta=1e-3, method=TIGHT)
     assert_agrees(result, cases.reference(comm, case, 1e-3))
