@@ -70,7 +70,10 @@ class Plant:
         """The covariance of the best estimate of `[1, ξ]`, with a one for the mean."""
         result = np.eye(self.B.shape[1])
         if sensors is not None:
-            sight = np.vstack(self.reads[list(sensors)]) @ self.problem.free_states[:, 1:]
+            sight = (
+                self.reads[list(sensors)].reshape(-1, self.reads.shape[2])
+                @ self.problem.free_states[:, 1:]
+            )
             result[1:, 1:] -= np.linalg.inv(result[1:, 1:] + sight.T @ sight / noise**2)
         return result
 

@@ -13,6 +13,7 @@ from ..runtime.errors import InputError
 from ..runtime.parallel import Indices, Mask
 from ..runtime.table import Column, Tabular
 from .groups import UNTAGGED, Group, normalise, quote
+from .region_names import named
 
 
 @dataclass(frozen=True)
@@ -131,12 +132,13 @@ class Domain(Tabular):
 
     def _measure(self, name: str, groups: list[Group]) -> ufl.Measure:
         tags = _union(groups)
-        return ufl.Measure(
+        measure = ufl.Measure(
             name,
             domain=self.mesh,
             subdomain_data=self._subdomain_data[name],
             subdomain_id=tags[0] if len(tags) == 1 else tags or "everywhere",
         )
+        return named(measure, ", ".join(str(group.keys[-1]) for group in groups))
 
     def _entities(self, kind: str, keys: tuple[int | str, ...]) -> npt.NDArray[np.int32]:
         tags = self._tags[kind]

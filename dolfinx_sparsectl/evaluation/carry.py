@@ -1,5 +1,6 @@
 """Installing the devices and the sensors of a design in another problem, on any mesh."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -8,15 +9,17 @@ import ufl
 from dolfinx import fem
 from ufl.algorithms import extract_type
 
-from ..placement.sites import DeviceSites, SensorSites, device_sites, sensor_sites
-from ..problem.hardware import Actuators, Sensors
+from ..problem.hardware import Actuators, Sensors, reads_boundary
 from ..reduction.joint import Selection
 from ..results.parts import Parts
 from ..results.setup import Setup
 from ..results.summary import Summary
+from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Indices, collective
 from ..runtime.progress import stage, warn
+from ..sites.device_sites import DeviceSites, device_sites
+from ..sites.sensor_sites import SensorSites, sensor_sites
 from ..spaces.state import StateSpace
 
 
@@ -39,15 +42,14 @@ class Installation:
     sensors: Indices | None
 
     def sizes(self) -> Array:
-        """For each entry of the dials, the size of its device. Its effort is `½ dial² / size`."""
+        """For each entry of the dials, the number s for which its effort is `½ dial² / s`."""
         candidates = self.sites.candidates
-        return np.repeat(candidates.share(self.sites.sizes, self.devices), candidates.size)
+        return 1 / np.repeat(candidates.share(self.sites.efforts, self.devices), candidates.size)
 
     def loads(self, index: int) -> Array:
         """The load on the state of one scenario, with a column for each dial at one."""
-        shapes = Selection(self.sites.candidates, self.devices, self.sites.shapes)
-        controls = shapes.columns(self.devices) / np.sqrt(self.sizes())
-        return self.setup.discrete[index].response.actuation.apply(controls)
+        loads = Selection(self.sites.candidates, self.devices, self.sites.loads[index])
+        return loads.columns(self.devices) / np.sqrt(self.sizes())
 
     def readings(self, index: int) -> Array:
         """A column for each reading, whose product with a state of one scenario is that reading."""
@@ -65,10 +67,15 @@ def carry_hardware(parts: Parts, setup: Setup) -> Installation:
     """Put the devices and the sensors at their points in `setup`. Collective."""
     space = setup.discrete[0].space
     with collective(space.comm):
-        groups = [replace(g, region=None, reads=_restated(g.reads, space)) for g in parts.sensors]
+        groups = [
+            replace(
+                g, region=ufl.ds if reads_boundary(g) else None, reads=_restated(g.reads, space)
+            )
+            for g in parts.sensors
+        ]
     with stage("assemble"):
-        sites = device_sites(setup, parts.actuators[0])
-        spots = sensor_sites(setup, groups[0]) if groups else None
+        sites = device_sites(setup, parts.actuators)
+        spots = sensor_sites(setup, groups) if groups else None
     sensors = None if spots is None else spots.sorted(np.arange(spots.candidates.total))
     return Installation(
         setup, sites, sites.sorted(np.arange(sites.candidates.total)), spots, sensors
@@ -91,7 +98,18 @@ def parts_of(summary: Summary, setup: Setup, actuators: Any = None, sensors: Any
             )
             warn(comm, message, UserWarning)
     with collective(comm):
-        return parts.completed(actuators, sensors)
+        pairs = ((actuators, summary.devices), (sensors, summary.sensor_table))
+        return parts.completed(*(_bought(given, labels) for given, labels in pairs))
+
+
+def _bought(given: Any, labels: Sequence[Any]) -> Any:
+    """Of the groups that `place` was given, those of which the design has a part."""
+    used, groups = sorted({label.group for label in labels}), checks.as_tuple(given)
+    return (
+        [groups[group] for group in used]
+        if len(groups) > max(used, default=-1) and groups
+        else given
+    )
 
 
 def _restated(reads: Any, space: StateSpace) -> Any:

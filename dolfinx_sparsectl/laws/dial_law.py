@@ -13,7 +13,7 @@ from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Mask, collective, require
 from ..runtime.progress import warn
-from ..solvers.static.box_qp import minimise_in_box
+from ..solvers.static.ball_qp import minimise_in_balls
 from ..solvers.static.estimation import innovations
 from ..spaces.values import as_floats
 from .failures import Failures, outliers, working_rows
@@ -43,6 +43,7 @@ class DialProgram:
             of shape (readings, coordinates).
         load_sensitivity: δ per unit of the same coordinates, of shape (dials, coordinates). Saves
             of format version 2 have `None` for the last three.
+        amplitude: The largest Euclidean norm of each device's dial, or `None` if there is none.
     """
 
     hessian: Array
@@ -58,16 +59,25 @@ class DialProgram:
     noise: Array | None = None
     sensitivity: Array | None = None
     load_sensitivity: Array | None = None
+    amplitude: Array | None = None
 
     @property
     def is_limited(self) -> bool:
         """Whether a dial that can move has a limit."""
         ends = np.array([self.lower, self.upper])[:, self.lower < self.upper]
-        return bool(np.isfinite(ends).any())
+        return bool(np.isfinite(ends).any()) or self.amplitude is not None
+
+    @property
+    def is_constant(self) -> bool:
+        """Whether the dials follow neither readings nor loads."""
+        known = self.load_sensitivity
+        return not len(self.readings) and known is not None and not known.any()
 
     def minimise(self, loads: Array) -> tuple[Array, Mask]:
         """The best dials for each row `load + δ`, and which of them no limit holds."""
-        return minimise_in_box(self.hessian, loads, self.lower, self.upper)
+        norms = np.array([np.inf]) if self.amplitude is None else self.amplitude
+        size = len(self.load) // len(norms)
+        return minimise_in_balls(self.hessian, loads, self.lower, self.upper, norms, size)
 
     def best(self, delta: Array) -> Array:
         """The best dials for one δ."""
@@ -167,6 +177,12 @@ class DialLaw(Law):
         absent = (given.readings is None, given.applied is None)
         checks.agree(comm, "The choice of readings and applied", absent)
         program = self.without(given.failures).program
+        if (
+            program.is_constant
+            and not given.realisations
+            and (absent[0] or not np.size(given.readings))
+        ):
+            return program.best(np.zeros(len(program.load)))
         if all(absent) and len(program.readings) and self.projections and not given.realisations:
             raise InputError("The readings are missing: pass readings=, or else the loads.")
         if given.readings is None:

@@ -188,3 +188,10 @@ class Product:
     def apply_transpose(self, block: Scalars) -> Scalars:
         """Multiply by its transpose."""
         return self._right.apply_transpose(self._left.apply_transpose(block))
+
+
+class Transposed:
+    """The transpose of a linear map."""
+
+    def __init__(self, linear: LinearMap) -> None:
+        self.apply, self.apply_transpose = linear.apply_transpose, linear.apply

@@ -47,14 +47,19 @@ def deploy(
     index: int,
     devices: Indices,
     sensors: Indices | None,
+    blind: bool,
     seed: int,
 ) -> Deployment:
-    """Work out the law of the chosen candidates in the scenario `index`. Collective."""
+    """Work out the law of the chosen candidates in the scenario `index`. Collective.
+
+    A `blind` law knows of the loads only what its sensors tell, even if it has none.
+    """
     comm, scenario = setup.nodes.comm, setup.reduction.scenarios[index]
     sites, spots, share = problem.devices, problem.sensors, np.sqrt(scenario.probability)
     plant, joint = problem.exact_plant(index, devices, sensors)
-    free, limited, sensed = on_root(comm, partial(_performances, plant, seed))
-    roots = np.sqrt(np.repeat(sites.candidates.share(sites.sizes, devices), sites.candidates.size))
+    free, limited, sensed = on_root(comm, partial(_performances, plant, blind, seed))
+    # An amplitude is a dial over these.
+    roots = np.repeat(sites.candidates.share(sites.efforts, devices), sites.candidates.size) ** -0.5
     square, effects = np.hsplit(joint.coupling, [len(roots)])
     unit, seen = on_root(comm, partial(plant.innovations, np.arange(len(plant.noise))))
     mean_readings = np.zeros(0)
@@ -64,8 +69,11 @@ def deploy(
         least = spots.candidates.share(spots.resolutions[index], sensors)
         for message in _unresolved(plant, least) if scenario.response.forcings else []:
             warn(comm, message, UserWarning)
-    limits = np.array([[-np.inf, np.inf]] * sites.candidates.size)
-    lower, upper = np.tile((limits if sites.limits is None else sites.limits).T, len(devices))
+    limits = np.tile((-np.inf, np.inf, np.inf), (len(devices), sites.candidates.size, 1))
+    limits = limits if sites.limits is None else sites.candidates.share(sites.limits, devices)
+    lower, upper, norms = flat_rows(limits).T
+    # A law that has bought no sensor knows nothing of the loads.
+    known = float(not blind or len(plant.noise) > 0)
     hessian = plant.alpha * np.eye(len(roots)) + (square + square.T) / 2
     program = DialProgram(
         hessian=hessian / np.outer(roots, roots),
@@ -80,18 +88,24 @@ def deploy(
         reading_shape=() if spots is None else spots.shape,
         noise=plant.noise.ravel(),
         sensitivity=flat_rows(plant.sensitivity),
-        load_sensitivity=joint.root[: len(roots)] / roots[:, None],
+        load_sensitivity=known * joint.root[: len(roots)] / roots[:, None],
+        amplitude=limits[:, 0, 2] if np.isfinite(norms).any() else None,
     )
-    loads = [f[:, : len(roots)] / roots for f in joint.functionals]
+    functionals = [known * f[:, : len(roots)] / roots for f in joint.functionals]
     signals = [f[:, len(roots) :] for f in joint.functionals]
     shapes = Selection(sites.candidates, devices, sites.shapes).columns(devices) / roots
-    loop = DialLoop(setup, index, shapes, program, loads, signals)
+    loads = Selection(sites.candidates, devices, sites.loads[index]).combined
+    loop = DialLoop(
+        setup, index, shapes, lambda a: loads(a / roots[:, None]), program, functionals, signals
+    )
     return Deployment(loop, *_uncontrolled(scenario, joint, free.gain), free, limited, sensed)
 
 
-def _performances(plant: StaticPlant, seed: int) -> tuple[Performance, Performance, Performance]:
+def _performances(
+    plant: StaticPlant, blind: bool, seed: int
+) -> tuple[Performance, Performance, Performance]:
     limited = performance(plant, seed, sensed=False)
-    sensed = performance(plant, seed, sensed=True) if len(plant.noise) else limited
+    sensed = performance(plant, seed, sensed=True) if blind else limited
     return performance(plant.unlimited(), seed, sensed=False), limited, sensed
 
 

@@ -3,17 +3,20 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from ..runtime.errors import InputError
 from ..runtime.parallel import Indices, on_root
+from ..sites.obstacles import check_request, crowded
+from ..sites.sensor_sites import SensorSites
+from ..sites.sites import Sites
+from ..solvers.selection.constraints import Constraints, affordable_pairs
 from ..solvers.selection.pool import CandidatePool
 from ..solvers.selection.search import Search, alternate
 from ..solvers.static import enumeration
 from .device_bound import relaxed_bound
 from .plants import StaticProblem
-from .sites import SensorSites, Sites
 
 # A pool of this many rows is evaluated in about the time that NumPy's calls take anyway. Devices
 # with many components still get enough candidates to cover the region.
@@ -40,78 +43,83 @@ class Design:
 def choose(problem: StaticProblem, seed: int) -> Design:
     """The best design if the candidates are few, and otherwise the best that a search finds."""
     devices, sensors = problem.devices, problem.sensors
-    if cause := devices.constraints.obstacle(devices.candidates.total):
-        raise _no_room(devices, cause)
-    if not enumeration.few_devices(*_counts(devices)):
+    check_request(devices, sensors)
+    if not enumeration.few_devices(*_rules(devices)):
         return _search(problem, None, seed)
-    if sensors is not None:
-        first, second = (enumeration.entries(*_counts(sites)) for sites in (devices, sensors))
-        rows = sensors.constraints.count * sensors.candidates.size
-        if not enumeration.few_pairs(first, second, rows):
-            return _search(problem, _enumerate(problem, None, seed, limited=False), seed)
+    if sensors is not None and not enumeration.few_pairs(*_rules(devices), *_rules(sensors)):
+        return _search(problem, _enumerate(problem, None, seed, limited=False), seed)
     listed = _enumerate(problem, sensors, seed)
     return listed if listed.bound == np.inf else _search(problem, listed, seed)
 
 
 def bound_on_all(problem: StaticProblem, seed: int) -> float:
     """A lower bound on every choice, without a search. It is infinite if there is just one."""
-    devices, sensors = problem.devices, problem.sensors
-    if all(s is None or s.candidates.total == s.constraints.count for s in (devices, sensors)):
+    both = (problem.devices, problem.sensors)
+    if all(sites is None or sites.constraints.number_of_choices() == 1 for sites in both):
         return np.inf
-    if enumeration.few_devices(*_counts(devices)):
+    if enumeration.few_devices(*_rules(problem.devices)):
         return _enumerate(problem, None, seed, limited=False).bound
-    factors = [devices.shapes.apply(factor) for _, factor in problem.model.spectra]
-    return relaxed_bound(problem.model, devices, factors, np.inf)
+    return relaxed_bound(problem, problem.device_coupling(), np.inf)
 
 
-def _no_room(sites: Sites, cause: str) -> InputError:
-    return InputError(f"The {sites.constraints.count} devices do not fit: {cause}.")
+def _rules(sites: Sites[Any]) -> tuple[Constraints, int]:
+    return sites.constraints, sites.candidates.size
 
 
-def _counts(sites: Sites) -> tuple[int, int, int, int]:
-    rules = sites.constraints
-    return sites.candidates.total, sites.candidates.size, len(rules.fixed), rules.count
-
-
-def _all_choices(sites: Sites) -> tuple[Indices, Indices]:
-    """The numbers of all candidates, and each choice as a row of positions among them."""
+def listed_choices(sites: Sites[Any]) -> tuple[Indices, Constraints, Indices]:
+    """The numbers of all candidates, their rules, and each choice as a row of positions."""
     numbers = sites.sorted(np.arange(sites.candidates.total))
-    return numbers, sites.constraints.among(numbers).all_choices()
+    rules = sites.constraints.among(numbers)
+    if not len(choices := rules.all_choices()):
+        raise crowded(sites)
+    return numbers, rules, choices
 
 
 def _enumerate(
     problem: StaticProblem, sensors: SensorSites | None, seed: int, limited: bool = True
 ) -> Design:
     """Go through all choices, with these sensors or with known loads."""
-    devices, rows = _all_choices(problem.devices)
-    if not len(rows):
-        raise _no_room(problem.devices, "in every choice of the centres, two share a node")
-    spots, choices = (None, [None]) if sensors is None else _all_choices(sensors)
-    if len(rows) == len(choices) == 1 and limited:
-        return Design(devices[rows[0]], None if spots is None else spots[choices[0]], np.inf)
+    devices, rules, rows = listed_choices(problem.devices)
+    spots, affordable = None, np.ones((1, len(rows)), dtype=bool)
+    choices: list[Indices | None] = [None]
+    if sensors is not None:
+        spots, own, seen = listed_choices(sensors)
+        choices, affordable = (
+            [row[row >= 0] for row in seen],
+            affordable_pairs(rules, rows, own, seen).T,
+        )
+    if affordable.size == 1 and limited:
+        return Design(
+            devices[rows[0][rows[0] >= 0]], None if spots is None else spots[choices[0]], np.inf
+        )
     scenarios = range(len(problem.model.scenarios))
     plants = [problem.exact_plant(index, devices, spots)[0] for index in scenarios]
     plants = plants if limited else [plant.unlimited() for plant in plants]
-    task = partial(enumeration.best_design, problem.uncontrolled, plants, rows, list(choices), seed)
-    best = on_root(problem.model.cost.comm, task)
+    task = partial(enumeration.best_design, problem.uncontrolled, plants, rows, choices)
+    best = on_root(problem.model.cost.comm, partial(task, affordable, seed))
     # Of the objective without control, only the part that the modes give is proven.
     bound = max(min(best.value, best.floor) - problem.model.omitted_variance / 2, 0.0)
     bound = np.inf if limited and best.floor >= best.value else bound
     return Design(devices[best.devices], None if spots is None else spots[best.sensors], bound)
 
 
-def _search_of(sites: Sites, seed: int) -> Search:
-    size = max(_POOL_ROWS // sites.candidates.size, _LEAST_POOL)
-    return Search(CandidatePool(sites.candidates, sites.constraints, size, seed), seed)
+def search_of(sites: Sites[Any], size: int, seed: int) -> Search:
+    """A search among some sites, whose pool starts with `size` of them."""
+    pool = CandidatePool(sites.candidates, sites.constraints, sites.conflicts.points, size, seed)
+    return Search(pool, seed)
 
 
 def _search(problem: StaticProblem, listed: Design | None, seed: int) -> Design:
     """Search without limits, then within them, then with sensors, each from the design before."""
-    model, search = problem.design_model(seed), _search_of(problem.devices, seed)
+
+    def searching(sites: Sites[Any]) -> Search:
+        return search_of(sites, max(_POOL_ROWS // sites.candidates.size, _LEAST_POOL), seed)
+
+    model, search = problem.design_model(seed), searching(problem.devices)
     free, sensors = model.unlimited().for_devices(None), None
     start = search.start(free) if listed is None else listed.devices
     if not problem.devices.constraints.is_complete(start):
-        raise _no_room(problem.devices, f"no way was found to place more than {len(start)} apart")
+        raise crowded(problem.devices, start)
     best = search.improve(free, start)
     if problem.devices.limits is not None:
         limited = model.for_devices(None)
@@ -119,9 +127,11 @@ def _search(problem: StaticProblem, listed: Design | None, seed: int) -> Design:
             best = search.improve(limited, best.chosen)
     devices = best.chosen
     if problem.sensors is not None:
-        devices, sensors = alternate(model, search, _search_of(problem.sensors, seed), devices)
-    if listed is not None:
-        return Design(devices, sensors, listed.bound, search.objectives)
+        spots = searching(problem.sensors)
+        sensors = spots.start(model.for_sensors(devices))
+        if not problem.sensors.constraints.is_complete(sensors):
+            raise crowded(problem.sensors, sensors)
+        devices, sensors = alternate(model, search, spots, (devices, sensors))
     found = search.objectives[-1]
-    bound = relaxed_bound(problem.model, problem.devices, model.devices.factors, found)
+    bound = relaxed_bound(problem, model.devices, found) if listed is None else listed.bound
     return Design(devices, sensors, bound, search.objectives)

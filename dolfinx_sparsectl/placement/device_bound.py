@@ -1,50 +1,52 @@
 """A lower bound on every choice of devices, from letting each candidate be there in part."""
 
-from collections.abc import Sequence
-from functools import partial
-
 import numpy as np
 
-from ..reduction.model import Reduction
-from ..reduction.scenario import ReducedScenario
-from ..runtime.parallel import Array, largest
+from ..linalg.tall import row_dots
+from ..runtime.parallel import Array, largest, total
 from ..solvers.area.relaxation import Relaxation
 from ..solvers.core.correction import Surrogate
 from ..solvers.core.costs import ControlCost, SparseProblem, Tracking
-from .sites import DeviceSites
+from ..solvers.static.score_model import Coupling
+from .plants import StaticProblem
 
 # The bound is mostly loose for devices, and is solved to the second gap only where it is not.
 # It holds wherever the iteration stops, so the steps only bound the work.
 _TOLERANCES, _MOST_STEPS = (2e-2, 2e-3), 60
 
 
-def relaxed_bound(
-    model: Reduction, sites: DeviceSites, factors: Sequence[Array], found: float
-) -> float:
+def relaxed_bound(static: StaticProblem, coupling: Coupling, found: float) -> float:
     """The bound for known loads and no limits, which limits and sensors can only raise.
 
     Args:
-        model: The reduced PDE.
-        sites: The candidates.
-        factors: For each scenario, a factor of the candidates' coupling, to start from.
+        static: The reduced PDE and the candidates.
+        coupling: The coupling of the devices, whose factors are a start.
         found: The best objective known.
     """
-    problem, budget, comm = model.problem(), float(sites.constraints.count), model.cost.comm
+    model, sites = static.model, static.devices
+    problem, quotas, comm = model.problem(), sites.constraints.quotas, model.cost.comm
 
-    def evaluate(scenario: ReducedScenario, amplitudes: Array) -> tuple[float, Array]:
-        value, adjoint = scenario.evaluate(sites.shapes.apply_transpose(amplitudes))
-        return value, np.ascontiguousarray(sites.shapes.apply(adjoint))
+    def tracking(index: int) -> Tracking:
+        idle, loads = model.scenarios[index].uncontrolled, static.device_loads(index)
+
+        def evaluate(amplitudes: Array) -> tuple[float, Array]:
+            adjoint = np.ascontiguousarray(loads - coupling.products[index](amplitudes))
+            return idle - total(comm, row_dots(loads + adjoint, amplitudes)) / 2, adjoint
+
+        return Tracking(idle, loads, coupling.factors[index], evaluate)
 
     if sites.most_size is None:
-        cost = ControlCost(comm, np.ones(len(sites.sizes)), sites.candidates.size, model.cost.alpha)
-        parts = [
-            Tracking(s.uncontrolled, sites.shapes.apply(s.loads), factor, partial(evaluate, s))
-            for s, factor in zip(model.scenarios, factors, strict=True)
-        ]
+        # The relaxation keeps one sum: of the money if all is for sale, and else of the devices.
+        for_sale = quotas.budget < np.inf and quotas.prices.all()
+        weights = quotas.prices / quotas.prices.max() if for_sale else np.ones(len(quotas.most))
+        budget = quotas.largest(weights) if for_sale else float(quotas.longest())
+        own = weights[sites.constraints.groups[sites.candidates.own]]
+        cost = ControlCost(comm, own, sites.candidates.size, model.cost.alpha)
+        parts = [*map(tracking, range(len(model.scenarios)))]
         problem = SparseProblem(cost, parts, problem.options, sites.candidates.keys)
     else:
         # Devices at the centres that were left out cover no more than this area.
-        budget *= sites.most_size
+        budget = quotas.longest() * sites.most_size
     if not largest(comm, problem.cost.rms([part.loads for part in problem.scenarios])):
         # No device responds to the retained loads, so what those cost remains.
         return max(problem.uncontrolled - model.omitted_variance / 2, 0.0)

@@ -1,20 +1,19 @@
 """Choosing devices and sensors for a controller: by enumeration or by search."""
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from ..dynamics.search_model import Layout, SearchModel
 from ..runtime.parallel import Indices, on_root
+from ..sites.sites import Sites
 from ..solvers.feedback.feedback_score import best_pairs
-from ..solvers.selection.pool import CandidatePool
-from ..solvers.selection.score import ScoreModel
-from ..solvers.selection.search import Search, alternate
-from .design import choose
+from ..solvers.selection.constraints import Constraints, affordable_pairs
+from ..solvers.selection.search import alternate
+from .design import choose, listed_choices, search_of
 from .plants import StaticProblem
-from .sites import Sites
 
 # Up to so many choices of devices, and as many of sensors, each get their own Riccati equation.
 _FEW_CHOICES = 300
@@ -44,11 +43,13 @@ def shortlist(
         The layouts, and the search's objective after each of its turns.
     """
     assert static.sensors is not None
-    both = (static.devices, static.sensors)
-    listed = [_all_choices(sites) for sites in both]
-    if all(len(choices) == 1 for _, choices in listed):
-        return [(listed[0][0][listed[0][1][0]], listed[1][0][listed[1][1][0]])], []
-    few = all(choices for _, choices in listed)
+    both: tuple[Sites[Any], ...] = (static.devices, static.sensors)
+    few = all(map(_are_few, both))
+    listed = [listed_choices(sites) for sites in both] if few else []
+    if few and all(len(choices) == 1 for _, _, choices in listed):
+        devices, sensors = (numbers[rows[0][rows[0] >= 0]] for numbers, _, rows in listed)
+        return [(devices, sensors)], []
+    few = few and all(len(choices) <= _FEW_CHOICES for _, _, choices in listed)
     model = model_for(listed[0][0], None) if few else None
     if model is not None and not rough:
         return _enumerated(model, listed), []
@@ -58,11 +59,11 @@ def shortlist(
     if model is not None:
         return _distinct([*_enumerated(model, listed), start]), []
     model = model_for(start[0], start)
-    devices, sensors = (CandidatePool(s.candidates, s.constraints, _POOL, seed) for s in both)
-    search = Search(devices, seed)
+    search, others = (search_of(sites, _POOL, seed) for sites in both)
     # Devices and sensors hold each other in place, so a second run takes its sensors afresh.
-    layouts = [alternate(model, search, _SearchFrom(sensors, seed, start[1]), start[0])]
-    layouts += [alternate(model, search, Search(sensors, seed), start[0]), start]
+    fresh = others.start(model.for_sensors(start[0]))
+    starts = [start, (start[0], fresh) if static.sensors.constraints.is_complete(fresh) else start]
+    layouts = [*(alternate(model, search, others, pair) for pair in starts), start]
     model.refine(np.unique(np.concatenate([layout[0] for layout in layouts])))
     values = np.array(
         [search.confirmed(model.for_devices(seen), moved).value for moved, seen in layouts]
@@ -72,35 +73,21 @@ def shortlist(
     return _distinct(finalists), search.objectives
 
 
-class _SearchFrom(Search):
-    """A search whose first choice is given."""
-
-    def __init__(self, pool: CandidatePool, seed: int, first: Indices) -> None:
-        super().__init__(pool, seed)
-        self._first = first
-
-    def start(self, model: ScoreModel) -> Indices:
-        return self._first
-
-
-def _all_choices(sites: Sites) -> tuple[Indices, list[Indices]]:
-    """The numbers of all candidates and each choice as positions among them, if those are few."""
-    total, rules = sites.candidates.total, sites.constraints
-    free = (max(total - len(rules.fixed), 0), rules.count - len(rules.fixed))
-    if total > _FEW_CHOICES or not 0 < math.comb(*free) <= 10 * _FEW_CHOICES:
-        return np.zeros(0, dtype=np.int64), []
-    numbers = sites.sorted(np.arange(total))
-    choices = [row[row >= 0] for row in rules.among(numbers).all_choices()]
-    return numbers, choices if len(choices) <= _FEW_CHOICES and not rules.obstacle(total) else []
+def _are_few(sites: Sites[Any]) -> bool:
+    """Whether the choices can be listed. Conflicts may rule out nine in ten of them."""
+    choices = sites.constraints.number_of_choices()
+    return choices == 1 or (sites.candidates.total <= _FEW_CHOICES and choices <= 10 * _FEW_CHOICES)
 
 
 def _enumerated(
-    model: SearchModel, listed: Sequence[tuple[Indices, list[Indices]]]
+    model: SearchModel, listed: Sequence[tuple[Indices, Constraints, Indices]]
 ) -> list[Layout]:
-    (devices, first), (sensors, second) = listed
+    devices, sensors = (numbers for numbers, _, _ in listed)
+    first, second = ([row[row >= 0] for row in choices] for _, _, choices in listed)
     moved = model.for_devices(sensors[second[0]]).among(devices)
     seen = model.for_sensors(devices[first[0]]).among(sensors)
     table = on_root(model.devices.candidates.comm, partial(best_pairs, moved, first, seen, second))
+    table = np.where(affordable_pairs(*listed[0][1:], *listed[1][1:]), table, np.inf)
     # Twins by symmetry differ by round-off, which must not choose between them.
     levels = np.round(np.log(np.maximum(table, 1e-300)), 4)
     order = np.argsort(levels, axis=None, kind="stable")[:_FINALISTS].tolist()

@@ -1,7 +1,6 @@
 """From a request for hardware and a period to its result: the layout and its controller."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -12,23 +11,22 @@ from ..dynamics.judgement import Installation, InstalledModel
 from ..dynamics.pencil import check_dynamics
 from ..dynamics.search_model import Layout, SearchModel
 from ..laws.controller import ControllerPlan
-from ..problem.hardware import Actuators, Sensors
 from ..reduction.joint import Selection
-from ..results.devices import Actuator, Devices
 from ..results.feedback_loop import FeedbackLoop
-from ..results.parts import Parts
 from ..results.result import Result
 from ..results.setup import Setup
 from ..results.summary import FeedbackSummary
-from ..runtime.parallel import Array, total
 from ..runtime.progress import log, stage, warn
+from ..sites.device_sites import DeviceSites
+from ..sites.obstacles import check_request
+from ..sites.sensor_sites import SensorSites
 from ..solvers.core.solution import Iteration
-from ..solvers.feedback.limited_loop import Delivery
 from .feedback_choice import shortlist
 from .feedback_sites import chosen_ports, device_ports, dynamics_of, sensor_ports
+from .part_tables import described_parts
 from .plants import StaticProblem
 from .reduce import Solvable, setup_of
-from .sites import DeviceSites, SensorSites, device_sites, sensor_sites
+from .request import Bill, Request
 
 # Random probes give the variance that they stand in for to about a third. That is worth a warning
 # if it is this share of the objective.
@@ -38,24 +36,28 @@ _BETTER = 1e-4
 
 
 def place_in_time(
-    setup: Setup, actuators: Actuators, sensors: Sensors, period: float, delay: int, seed: int
+    setup: Setup, request: Request, problem: StaticProblem, bill: Bill | None = None
 ) -> Result:
-    """Choose the design with its controller, and judge it on the whole mesh. Collective."""
+    """Choose the design with its controller, and judge it on the whole mesh. Collective.
+
+    Args:
+        setup: The reduced problem.
+        request: What the user asks for.
+        problem: The sites to choose from.
+        bill: The labels of the parts, if the sites are those of an earlier design.
+    """
     for part in setup.discrete:
         check_dynamics(part)
-    with stage("assemble"):
-        sites, spots = device_sites(setup, actuators), sensor_sites(setup, sensors)
+    sites, spots, delay, seed = problem.devices, problem.sensors, request.delay, request.seed
+    assert spots is not None and request.period is not None
+    check_request(sites, spots)
     comm, alpha = setup.nodes.comm, setup.reduction.cost.alpha
-    moved, seen = (
-        device_ports(setup, sites, actuators.lag),
-        sensor_ports(spots, sensors.lag, sensors.derivative),
-    )
-    dynamics = dynamics_of(setup, period)
-    limited = bool(total(comm, np.isfinite([moved.rows.lower, moved.rows.upper])))
+    moved, seen = device_ports(sites), sensor_ports(spots)
+    dynamics = dynamics_of(setup, request.period)
     with stage("optimise"):
         model_for = partial(SearchModel, dynamics, moved, seen, alpha, delay)
-        static = StaticProblem(setup.reduction, sites, spots)
-        layouts, objectives = shortlist(static, model_for, limited or len(dynamics) > 1, seed)
+        rough = sites.limits is not None or len(dynamics) > 1
+        layouts, objectives = shortlist(problem, model_for, rough, seed)
     best, errors = None, []
     for devices, chosen in layouts:
         layout = (sites.sorted(devices), spots.sorted(chosen))
@@ -73,21 +75,12 @@ def place_in_time(
             best = (design, models, layout)
     if best is None:
         raise errors[0]
-    parameters = {"radius": actuators.radius, "limits": actuators.limits, "seed": seed}
-    parameters |= {"noise": sensors.noise, "period": period, "delay": delay}
-    summary, loops = _described(setup, sites, spots, *best, parameters, objectives)
-    centres = sites.candidates.share(sites.points, best[2][0])
-    same = (
-        replace(actuators, at=None, fixed=centres),
-        replace(sensors, at=None, fixed=summary.sensors),
-    )
-
-    summary = replace(summary, parts_list=Parts(same[:1], same[1:]))
+    bill = bill or Bill.of(problem, *best[2])
+    summary, loops = _described(setup, sites, spots, *best, bill, request.parameters(), objectives)
 
     def refit(other: Solvable | None) -> Result:
-        return place_in_time(
-            setup if other is None else setup_of(other, like=setup), *same, period, delay, seed
-        )
+        own = setup if other is None else setup_of(other, like=setup)
+        return place_in_time(own, request, bill.only(request).on(own), bill)
 
     support = np.isin(np.arange(len(setup.reduction.cost.weights)), loops[0].active)
     return Result(summary, support, loops, refit)
@@ -100,6 +93,7 @@ def _described(
     design: ControllerDesign,
     models: Sequence[InstalledModel],
     layout: Layout,
+    bill: Bill,
     parameters: dict[str, Any],
     objectives: Sequence[float],
 ) -> tuple[FeedbackSummary, list[FeedbackLoop]]:
@@ -113,7 +107,6 @@ def _described(
     plan = ControllerPlan(
         {((), ()): design.law}, design.blueprint, parameters["period"], parameters["delay"], *shapes
     )
-    sizes, centres = (sites.candidates.share(a, devices) for a in (sites.sizes, sites.points))
     efforts = models[0].installation.devices.efforts
     controls = Selection(sites.candidates, devices, sites.shapes).columns(devices) * np.sqrt(
         efforts
@@ -146,6 +139,7 @@ def _described(
             "limits for good. That did not happen in the runs that gave the objective."
         )
         warn(comm, message, UserWarning)
+    dials = [(part.mean, part.variance, part.saturation) for part in judged.deliveries]
     summary = FeedbackSummary(
         method="BestController",
         parameters=parameters,
@@ -155,40 +149,13 @@ def _described(
         uncontrolled_objective=float(chances @ idle),
         tracking_error=judged.tracking_error,
         effort=judged.effort,
-        coverage=min(float(sizes.sum()) / total(comm, cost.weights), 1.0),
         gap=judged.model_error,
         mode_error=float(probed),
         converged=judged.converged,
         rank=len(design.law.A),
         modes=max(len(model.dynamics.shapes.rates) for model in models),
         history=tuple(Iteration(value, 0.0, 0, 0.0) for value in objectives),
-        devices=_devices(judged.deliveries, chances, centres, sizes, sites.shape),
-        sensors=spots.candidates.share(spots.points, sensors),
         standard_error=judged.standard_error,
+        **described_parts(setup, sites, devices, bill, dials),
     )
     return summary, loops
-
-
-def _devices(
-    deliveries: Sequence[Delivery],
-    chances: Array,
-    centres: Array,
-    sizes: Array,
-    shape: tuple[int, ...],
-) -> Devices:
-    """The devices, with their dials over all scenarios."""
-    mean = chances @ [part.mean for part in deliveries]
-    variance = chances @ [part.variance + (part.mean - mean) ** 2 for part in deliveries]
-    columns = (mean, np.sqrt(variance), chances @ [part.saturation for part in deliveries])
-    efforts = (mean**2 + variance).reshape(len(sizes), -1).sum(axis=1) / sizes
-    entries = np.reshape(columns, (3, len(sizes), -1)).swapaxes(0, 1).tolist()
-    return Devices(
-        Actuator(
-            tuple(centre.tolist()),
-            float(size),
-            float(effort / (efforts.sum() or 1)),
-            float(np.sqrt(effort / size)),
-            *(tuple(values) if shape else values[0] for values in own),
-        )
-        for centre, size, effort, own in zip(centres, sizes, efforts, entries, strict=True)
-    )

@@ -1,8 +1,7 @@
 """The sites of devices and sensors, in the terms of the design in time."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,45 +9,31 @@ from ..dynamics.candidate_ports import CandidatePorts
 from ..dynamics.galerkin import Ports
 from ..dynamics.judgement import Dynamics, Installation, InstalledModel
 from ..laws.feedback_law import FeedbackLaw
-from ..linalg.sparse import LinearMap
 from ..results.setup import Setup
-from ..runtime.parallel import Array, Indices
+from ..runtime.errors import InputError
+from ..runtime.parallel import Indices, largest
+from ..sites.device_sites import DeviceSites
+from ..sites.sensor_sites import SensorSites
 from ..solvers.feedback.continuous import DeviceRows, SensorRows
-from .sites import DeviceSites, SensorSites, Sites
 
 
-@dataclass(frozen=True)
-class _DeviceLoads:
-    """The map from adjoint states to the candidates' rows, whose transpose gives their loads."""
-
-    shapes: LinearMap
-    actuation: LinearMap
-
-    def apply(self, block: Array) -> Array:
-        return self.shapes.apply(self.actuation.apply_transpose(block))
-
-    def apply_transpose(self, block: Array) -> Array:
-        return self.actuation.apply(self.shapes.apply_transpose(block))
-
-
-def _by_row(sites: Sites, values: Any) -> Array:
-    """One entry for each row, from a number or an array by candidate and perhaps by component."""
-    values, shape = np.asarray(values, float), (len(sites.points), sites.candidates.size)
-    return np.broadcast_to(values[:, None] if values.ndim == 1 else values, shape).ravel()
-
-
-def device_ports(setup: Setup, sites: DeviceSites, lag: Any) -> CandidatePorts[DeviceRows]:
+def device_ports(sites: DeviceSites) -> CandidatePorts[DeviceRows]:
     """The candidates for devices, with dials in the user's unit."""
-    maps = [_DeviceLoads(sites.shapes, part.response.actuation) for part in setup.discrete]
-    limits = np.array([[-np.inf, np.inf]]) if sites.limits is None else sites.limits
-    lower, upper = (_by_row(sites, np.atleast_2d(limits[..., side])) for side in (0, 1))
-    rows = DeviceRows(_by_row(sites, 1 / sites.sizes), lower, upper, _by_row(sites, lag))
-    return CandidatePorts(sites.candidates, maps, np.sqrt(rows.efforts), rows)
+    efforts, lags = (
+        np.repeat(a, sites.candidates.size) for a in (sites.efforts, sites.of_groups("lag"))
+    )
+    limits = np.tile((-np.inf, np.inf, np.inf), (len(efforts), 1))
+    lower, upper, norms = (limits if sites.limits is None else sites.limits.reshape(-1, 3)).T
+    if largest(sites.candidates.comm, np.isfinite(norms)):
+        raise InputError("amplitude of a vector is not supported with a period. Use limits.")
+    rows = DeviceRows(efforts, lower, upper, lags)
+    return CandidatePorts(sites.candidates, sites.loads, np.sqrt(efforts), rows)
 
 
-def sensor_ports(spots: SensorSites, lag: Any, derivative: Any) -> CandidatePorts[SensorRows]:
+def sensor_ports(spots: SensorSites) -> CandidatePorts[SensorRows]:
     """The candidates for sensors."""
-    rows = SensorRows(*(_by_row(spots, values) for values in (spots.noise, lag, derivative)))
+    stated = (spots.of_groups(name) for name in ("noise", "lag", "derivative"))
+    rows = SensorRows(*(np.repeat(values, spots.candidates.size) for values in stated))
     return CandidatePorts(spots.candidates, spots.maps, np.ones(len(rows.noise)), rows)
 
 
@@ -80,7 +65,7 @@ def carried(
     sensors: Indices,
 ) -> tuple[list[Ports], Installation]:
     """The hardware of a law on any problem, from the numbers of its sites there. Collective."""
-    moved, seen = device_ports(setup, sites, 0), sensor_ports(spots, 0, 0)
+    moved, seen = device_ports(sites), sensor_ports(spots)
     rows = replace(law.devices, efforts=moved.rows_of(devices).efforts)
     installation = Installation(rows, law.sensors, setup.reduction.cost.alpha, law.plan.delay)
     return chosen_ports(len(setup.discrete), moved, seen, (devices, sensors)), installation

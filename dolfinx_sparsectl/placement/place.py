@@ -1,24 +1,24 @@
 """The best layout within a budget."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
-from ..problem.hardware import Actuators, Sensors, fingerprint
+from ..problem.hardware import Actuators, Sensors
 from ..results.path import SolutionPath
 from ..results.result import Result
 from ..results.setup import Setup
 from ..runtime import checks
 from ..runtime.errors import InputError
-from ..runtime.parallel import Mask, collective, largest, total
+from ..runtime.parallel import Mask, collective, largest, require, total
 from ..runtime.progress import progress_bar, stage, warn
 from ..solvers.area.area_solver import AreaSolver
 from ..solvers.price.projected import ProjectedNIRLS, ProjectedSolver
 from .coverage import Trial, check_coverage, search_beta
-from .feedback_design import place_in_time
+from .hardware_design import place_hardware, purchase_curve
 from .reduce import Solvable, comm_of, setup_of
 from .reporter import Reporter
+from .request import Request
 from .solve import refit_layout, unrestricted_objective
-from .static_design import place_hardware
 
 # Up to this many nodes rounding can hurt, and the layout that a price finds is a cheap rival.
 _COARSE = 500
@@ -87,10 +87,10 @@ def _larger_budgets(
     return unrestricted_objective(setup), results(last.parameters.get("coverage", held))
 
 
-def _settled(problem_or_model: Solvable) -> Setup:
+def _set_up(problem_or_model: Solvable, request: Request) -> Setup:
     """The setup, with a warning if the problem has dynamics that a static law ignores."""
     setup = setup_of(problem_or_model)
-    if any(part.transient is not None for part in setup.discrete):
+    if request.period is None and any(part.transient is not None for part in setup.discrete):
         message = (
             "The problem has a rate or an inertia, but without period= it is answered as if its "
             "state had always settled. In a faster loop that law can be unstable: pass actuators, "
@@ -104,8 +104,10 @@ def place(
     problem_or_model: Solvable,
     *,
     coverage: float | None = None,
-    actuators: Actuators | None = None,
-    sensors: Sensors | None = None,
+    actuators: Actuators | Sequence[Actuators] | None = None,
+    sensors: Sensors | Sequence[Sensors] | None = None,
+    budget: float | None = None,
+    gap: float | None = None,
     period: float | None = None,
     delay: int = 0,
     seed: int = 0,
@@ -119,65 +121,81 @@ def place(
         problem_or_model: A problem, `Scenarios`, or what `reduce` made of either.
         coverage: The share of the control region that may carry actuators. A device that gains
             less than about 0.1% gives its area to the others.
-        actuators: In place of `coverage`, a number of devices with dials.
-        sensors: With `actuators`, the sensors that the dials follow. Without, the loads are known.
+        actuators: In place of `coverage`, a group of devices with dials, or a list of groups.
+        sensors: With `actuators`, one group or a list of the sensors that the dials follow. Without
+            any, the loads are known.
+        budget: The money for all groups that have a price. By default there is no limit.
+        gap: Go on by branching until `layout_gap` is at most this, or warn that it is not. The
+            bound is for known loads and no limits, so what those cost stays in the gap.
         period: With `sensors`, design a controller in time that reads them this often. The result
             then has `controller()`, an objective that is averaged over all time, and no bound.
         delay: The periods between the readings and the change of the dials that follows from them.
         seed: The seed of the search for hardware, and of the samples that limits call for.
     """
     comm = comm_of(problem_or_model)
-    with collective(comm):
-        for name, given, kind in (
-            ("actuators", actuators, Actuators),
-            ("sensors", sensors, Sensors),
-        ):
-            if given is not None and not isinstance(given, kind):
-                raise InputError(f"{name} must be {kind.__name__}(...), not {given!r:.80}.")
-        if (coverage is None) == (actuators is None):
-            raise InputError("Give exactly one of coverage and actuators.")
-        if sensors is not None and actuators is None:
-            raise InputError("sensors go with actuators, and are not supported with coverage.")
-    checks.agree(comm, "Each of actuators and sensors", [*map(fingerprint, (actuators, sensors))])
-    seed = checks.shared_integer(comm, "seed", seed)
-    delay = checks.shared_integer(comm, "delay", delay)
-    checks.agree(comm, "period", period is None)
-    if period is not None:
-        period = checks.shared_real(comm, "period", period, positive=True)
-        if actuators is None or sensors is None:
-            raise InputError("period needs actuators and sensors, and is not supported without.")
-        return place_in_time(setup_of(problem_or_model), actuators, sensors, period, delay, seed)
-    if delay or (sensors is not None and sensors.derivative):
-        raise InputError("delay and Sensors(derivative=) need a period, since they act in time.")
+    require(
+        comm,
+        (coverage is None) != (actuators is None),
+        "Give exactly one of coverage and actuators.",
+    )
+    stated = {"budget": budget, "gap": gap, "period": period, "delay": delay, "seed": seed}
+    request = Request.checked(comm, actuators=actuators, sensors=sensors, **stated)
     if actuators is not None:
-        return place_hardware(_settled(problem_or_model), actuators, sensors, seed)
-    budget = check_coverage(comm, coverage)
-    run = _AreaRun(_settled(problem_or_model))
-    run.check(budget)
-    return run.result(budget)
+        return place_hardware(_set_up(problem_or_model, request), request)
+    share = check_coverage(comm, coverage)
+    run = _AreaRun(_set_up(problem_or_model, request))
+    run.check(share)
+    return run.result(share)
 
 
 def budget_curve(
-    problem_or_model: Solvable, coverages: Iterable[float] | None = None
+    problem_or_model: Solvable,
+    coverages: Iterable[float] | None = None,
+    *,
+    actuators: Actuators | Sequence[Actuators] | None = None,
+    sensors: Sensors | Sequence[Sensors] | None = None,
+    budgets: Iterable[float] | None = None,
+    period: float | None = None,
+    delay: int = 0,
+    seed: int = 0,
 ) -> SolutionPath:
-    """Run `place` for rising coverages on one setup, each time from the one before. Collective.
+    """Run `place` on one setup for rising coverages, or for rising sums of money. Collective.
 
     The objective never rises along the curve. Print it for a table, or `plot` it.
 
     Args:
         problem_or_model: A problem, `Scenarios`, or what `reduce` made of either.
-        coverages: The budgets, in any order. By default those of 1, 2, 5, 10, 20 and 50% that
-            hold a node.
+        coverages: The shares of the control region, in any order. By default those of 1, 2, 5, 10,
+            20 and 50% that hold a node.
+        actuators: In place of `coverages`, the groups of devices, as for `place`.
+        sensors: The groups of sensors, as for `place`.
+        budgets: With `actuators`, the sums of money, in any order.
+        period: The period of a controller, as for `place`.
+        delay: The controller's delay, as for `place`.
+        seed: The seed of the search, as for `place`.
     """
-    comm = comm_of(problem_or_model)
+    comm, name, listed = comm_of(problem_or_model), "coverages", coverages
     with collective(comm):
-        given = list(coverages) if isinstance(coverages, Iterable) else []
-        if coverages is not None and not given:
-            raise InputError(f"coverages must be a list of one or more shares, not {coverages!r}.")
-    checks.agree(comm, "The number of coverages", len(given))
-    budgets = sorted(check_coverage(comm, coverage) for coverage in given)
-    setup = _settled(problem_or_model)
-    run, results = _AreaRun(setup), []
+        if (actuators is None) != (budgets is None) or not (coverages is None or budgets is None):
+            raise InputError("Give coverages, or else actuators and budgets.")
+        if budgets is not None:
+            name, listed = "budgets", budgets
+        given = list(listed) if isinstance(listed, Iterable) else []
+        if listed is not None and not given:
+            kind = "shares" if budgets is None else "sums of money"
+            raise InputError(f"{name} must be a list of one or more {kind}, not {listed!r}.")
+    checks.agree(comm, f"The number of {name}", (name, len(given)))
+    sums = [] if budgets is None else sorted(checks.shared_real(comm, name, b) for b in given)
+    stated = {"budget": max(sums, default=None), "gap": None, "period": period, "delay": delay}
+    request = Request.checked(comm, actuators=actuators, sensors=sensors, seed=seed, **stated)
+    if sums:
+        return purchase_curve(_set_up(problem_or_model, request), request, sums)
+    shares = sorted(check_coverage(comm, coverage) for coverage in given)
+    return _area_curve(_set_up(problem_or_model, request), shares)
+
+
+def _area_curve(setup: Setup, budgets: list[float]) -> SolutionPath:
+    comm, run, results = setup.nodes.comm, _AreaRun(setup), []
     budgets = budgets or [c for c in _DEFAULT_COVERAGES if c >= run.smallest] or [1.0]
     run.check(budgets[0])
     with progress_bar(comm, "curve", "budgets", len(budgets)) as bar:

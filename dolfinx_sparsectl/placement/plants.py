@@ -2,11 +2,12 @@
 
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import starmap
 
 import numpy as np
 
 from ..linalg.noise import white_noise
-from ..linalg.tall import eigenpairs, inner, row_dots
+from ..linalg.tall import eigenpairs, inner, missing_factor, row_dots
 from ..reduction.joint import (
     Joint,
     Selection,
@@ -18,13 +19,14 @@ from ..reduction.joint import (
 from ..reduction.model import Reduction
 from ..runtime.parallel import Array, Indices, largest, on_root
 from ..runtime.progress import stage
+from ..sites.device_sites import DeviceSites
+from ..sites.resolution import RESOLUTION
+from ..sites.sensor_sites import SensorSites
 from ..solvers.static.distribution import principal_root
 from ..solvers.static.estimation import resolved
 from ..solvers.static.plant import StaticPlant
 from ..solvers.static.score_model import Coupling, StaticDesignModel
 from ..solvers.static.static_score import flat_rows
-from .resolution import RESOLUTION
-from .sites import DeviceSites, SensorSites
 
 # The search solves with covariances, and so cannot use a noise below this share of the strongest
 # signal. That bears only on its choice: the law and all figures have the user's noise.
@@ -44,16 +46,46 @@ class StaticProblem:
         """The objective without control."""
         return sum(scenario.uncontrolled for scenario in self.model.scenarios)
 
-    def _limits(self, sizes: Array, probability: float) -> Array | None:
-        limits = self.devices.limits
-        return None if limits is None else limits * np.sqrt(probability / sizes)[:, None, None]
+    def _limits(self, probability: float, numbers: Indices | None = None) -> Array | None:
+        """The limits of the amplitudes of this rank's candidates, or of some on every rank."""
+        sites = self.devices
+        if sites.limits is None:
+            return None
+        limits = sites.limits * np.sqrt(probability * sites.efforts)[:, None, None]
+        return limits if numbers is None else sites.candidates.share(limits, numbers)
+
+    def within(self, budget: float) -> "StaticProblem":
+        """The same problem for another sum of money."""
+        return StaticProblem(
+            self.model, self.devices.within(budget), self.sensors and self.sensors.within(budget)
+        )
+
+    def device_loads(self, index: int) -> Array:
+        """The adjoint on this rank's devices in one scenario, for the mean load and each mode."""
+        scenario, sites = self.model.scenarios[index], self.devices
+        if sites.nodal:
+            return sites.shapes.apply(scenario.loads)
+        return sites.loads[index].apply(scenario.adjoint_states())
+
+    def device_coupling(self) -> Coupling:
+        """The coupling of all devices, with factors from the reduced model's spectrum."""
+        sites, pairs = self.devices, zip(self.model.scenarios, self.devices.loads, strict=True)
+        products = [partial(device_coupling, s.response, loads) for s, loads in pairs]
+        factors = [sites.shapes.apply(factor) for _, factor in self.model.spectra]
+        if not sites.nodal:
+            # Footprints are no controls, so those factors only show where to look.
+            factors = [
+                missing_factor(sites.candidates.comm, block[:, :0], block, product(block))
+                for block, product in zip(factors, products, strict=True)
+            ]
+        return Coupling(sites.candidates, factors, products)
 
     def exact_plant(
         self, index: int, devices: Indices, sensors: Indices | None
     ) -> tuple[StaticPlant, Joint]:
         """Some candidates in one scenario, on every rank and by true PDE solves."""
         scenario, sites = self.model.scenarios[index], self.devices
-        chosen, seen = Selection(sites.candidates, devices, sites.shapes), None
+        chosen, seen = Selection(sites.candidates, devices, sites.loads[index]), None
         if self.sensors is not None and sensors is not None:
             seen = Selection(self.sensors.candidates, sensors, self.sensors.maps[index])
         with stage("certify"):
@@ -62,7 +94,10 @@ class StaticProblem:
         square = joint.coupling[:, :rows]
         factor = on_root(self.model.cost.comm, lambda: principal_root((square + square.T) / 2))
         random = np.sqrt(scenario.probability) * joint.root[:rows]
-        loads, signals = np.hstack([chosen.of(scenario.loads[:, :1]), random]), joint.root[rows:]
+        loads, signals = (
+            np.hstack([chosen.of(scenario.adjoint_states(1)), random]),
+            joint.root[rows:],
+        )
         noise = np.zeros((0, 1))
         if self.sensors is not None and sensors is not None:
             share = self.sensors.candidates.share
@@ -75,7 +110,7 @@ class StaticProblem:
             self.model.cost.alpha,
             factor.reshape(*shape, factor.shape[1]),
             loads.reshape(*shape, loads.shape[1]),
-            self._limits(sites.candidates.share(sites.sizes, devices), scenario.probability),
+            self._limits(scenario.probability, devices),
             signals.reshape(*noise.shape, signals.shape[1]),
             noise,
             joint.distribution,
@@ -84,10 +119,8 @@ class StaticProblem:
 
     def design_model(self, seed: int) -> StaticDesignModel:
         """All candidates in the reduced model, as the search takes them."""
-        responses = [scenario.response for scenario in self.model.scenarios]
-        plants, sensors = [*map(self._reduced_plant, range(len(responses)))], None
-        products = [partial(device_coupling, r, self.devices.shapes) for r in responses]
-        devices = Coupling(self.devices.candidates, [flat_rows(p.factor) for p in plants], products)
+        responses, devices = [s.response for s in self.model.scenarios], self.device_coupling()
+        plants, sensors = [*starmap(self._reduced_plant, enumerate(devices.factors))], None
         if self.sensors is not None:
             pairs = zip(responses, self.sensors.maps, strict=True)
             products = [partial(sensor_coupling, *pair) for pair in pairs]
@@ -103,10 +136,10 @@ class StaticProblem:
                 plants[index] = replace(plant, noise=np.where(noise > 0, noise, 1.0))
         return StaticDesignModel(self.uncontrolled, plants, devices, sensors, seed)
 
-    def _reduced_plant(self, index: int) -> StaticPlant:
+    def _reduced_plant(self, index: int, factor: Array) -> StaticPlant:
         """This rank's candidates in one scenario of the reduced model."""
         scenario, sites, cost = self.model.scenarios[index], self.devices, self.model.cost
-        blocks, loads = sites.candidates.blocks, sites.shapes.apply(scenario.loads)
+        blocks, loads = sites.candidates.blocks, self.device_loads(index)
         turn = self._canonical(loads[:, 1:])
         loads[:, 1:] = loads[:, 1:] @ turn
         signals, noise = np.zeros((0, 1, len(turn))), np.zeros((0, 1))
@@ -118,8 +151,7 @@ class StaticProblem:
         size = 0 if sites.limits is None else len(turn)
         functionals = [functional @ turn[:, :size] for functional in scenario.functionals]
         distribution = distribution_of(scenario.response, functionals, size)
-        factor = blocks(sites.shapes.apply(self.model.spectra[index][1]))
-        limits = self._limits(sites.sizes, scenario.probability)
+        factor, limits = blocks(factor), self._limits(scenario.probability)
         return StaticPlant(cost.alpha, factor, blocks(loads), limits, signals, noise, distribution)
 
     def _canonical(self, loads: Array) -> Array:

@@ -38,9 +38,10 @@ def _distribution(response: Response, parts: Sequence[Array], size: int) -> Dist
     return Distribution(principal_root(covariance), tuple(outcomes))
 
 
-def device_coupling(response: Response, shapes: LinearMap, amplitudes: Array) -> Array:
-    """Multiply by `Φᵀ H Φ`, where `shapes` is Φᵀ."""
-    return shapes.apply(response.hessian(shapes.apply_transpose(amplitudes)))
+def device_coupling(response: Response, loads: LinearMap, amplitudes: Array) -> Array:
+    """Multiply by `Bᵀ A⁻ᵀ M A⁻¹ B`, where B takes amplitudes to loads and `loads` is Bᵀ."""
+    states = response.operator.apply(loads.apply_transpose(amplitudes))
+    return loads.apply(response.operator.apply_transpose(response.weigh(states)))
 
 
 def sensor_coupling(response: Response, reads: LinearMap, block: Array) -> Array:
@@ -67,6 +68,10 @@ class Selection:
         """The columns of the map's transpose for some of the `numbers`."""
         return self.map.apply_transpose(self.candidates.units(some))
 
+    def combined(self, weights: Array) -> Array:
+        """Combinations of the columns of the map's transpose, with the rows of `weights`."""
+        return self.map.apply_transpose(self.candidates.units(self.numbers) @ weights)
+
     def chunks(self) -> list[Indices]:
         """The `numbers`, in parts that one block solve takes."""
         step = max(1, _COLUMNS // self.candidates.size)
@@ -78,7 +83,7 @@ class Joint:
     """The loads on the amplitudes of some devices, followed by the readings of some sensors.
 
     Attributes:
-        coupling: For each device's row, its row of `Φᵀ H Φ` and then what the sensors read of it.
+        coupling: For each device's row: its coupling with the devices, then with the sensors.
         functionals: For each source, the columns that take its deviation to those of the entries.
         root: The entries' deviation is `root @ ξ`, for uncorrelated ξ of unit variance.
         distribution: The distribution of ξ.
@@ -98,11 +103,11 @@ def find_joint(response: Response, devices: Selection, sensors: Selection | None
 
     def add(weighted: Array, sign: int) -> None:
         adjoints = response.operator.apply_transpose(weighted)
-        couplings.append(devices.of(response.actuation.apply_transpose(adjoints)))
+        couplings.append(devices.of(adjoints))
         pieces.append([sign * f.load.apply_transpose(adjoints) for f in response.forcings])
 
     for some in devices.chunks():
-        add(response.weigh(response.state(devices.columns(some))), -1)
+        add(response.weigh(response.operator.apply(devices.columns(some))), -1)
     if sensors is not None:
         for some in sensors.chunks():
             add(sensors.columns(some), 1)

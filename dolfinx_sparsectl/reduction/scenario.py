@@ -60,6 +60,11 @@ class ReducedScenario:
         unit = whitening(self.response.comm, self._gram, np.diag(self._gram), 1e-8)
         return combine(self.loads, unit)
 
+    def adjoint_states(self, columns: int | None = None) -> Array:
+        """The adjoint states whose products with the actuation are the leading `loads`."""
+        weighted = self.response.weigh(self._misfits[:, :columns], math.sqrt(self.probability))
+        return self.response.operator.apply_transpose(weighted)
+
     def mode_states(self) -> Array:
         """The state that each mode causes."""
         return self._misfits[:, 1:] / -math.sqrt(self.probability)
@@ -81,11 +86,10 @@ class ReducedScenario:
             value += self.probability * (self.variance - self.omitted) / 2
         return value, np.ascontiguousarray(response.pull_back(weighted))
 
-    def change(self, deviations: Sequence[Array], control: Array) -> Array:
-        """How each source's deviation from its mean, and a scaled control, move the state."""
-        loads = self.response.actuation.apply(control[:, None])
+    def change(self, deviations: Sequence[Array], loads: Array) -> Array:
+        """How each source's deviation from its mean, and a column of loads, move the state."""
         for forcing, deviation in zip(self.response.forcings, deviations, strict=True):
-            loads += forcing.load.apply(deviation[:, None])
+            loads = loads + forcing.load.apply(deviation[:, None])
         return self.response.operator.apply(loads)
 
     def exact_control(self, deviations: Sequence[Array], gains: Array, factor: Array) -> Array:
@@ -94,7 +98,9 @@ class ReducedScenario:
         In the symmetric form `I + D^½ H D^½`, the low-rank `factor` preconditions KSP-CG.
         """
         response, comm, roots = self.response, self.response.comm, np.sqrt(gains)[:, None]
-        misfit = response.observation.mean_misfit - self.change(deviations, np.zeros(len(gains)))
+        misfit = response.observation.mean_misfit - self.change(
+            deviations, np.zeros((response.rows, 1))
+        )
         basis = roots * factor
         basis = basis @ inverse_root(inner(comm, basis, basis))
         solution, _ = conjugate_gradients(

@@ -12,7 +12,7 @@ from ..linalg.remote import apply_each, wrapped
 from ..linalg.scalars import Scalars, from_pairs, to_pairs
 from ..linalg.sparse import LinearMap
 from ..problem.statement import Statement
-from ..runtime.parallel import Array, largest
+from ..runtime.parallel import Array, Indices, largest
 from ..runtime.progress import stage
 from ..spaces.region import Region
 from ..spaces.state import StateSpace
@@ -39,6 +39,8 @@ class Discrete:
         target: The value that `track` should have, with a callable interpolated.
         observe: The region on which `track` is compared with `target`.
         is_complex: Whether the rows of controls and states are real and imaginary parts in turn.
+        acts_on: The expression in the test function on which the control acts.
+        fixed: This rank's rows of the state that Dirichlet conditions fix.
         transient: The matrices in time, or `None` without `rate` and `inertia`.
     """
 
@@ -50,6 +52,8 @@ class Discrete:
     target: Any
     observe: Region
     is_complex: bool
+    acts_on: Any
+    fixed: Indices
     transient: Transient | None = None
 
     def state(self, change: Array) -> fem.Function | tuple[fem.Function, ...]:
@@ -119,4 +123,14 @@ def _with_maps(
     wanted = parts.goal.target if callable(problem.target) else problem.target
     goal = (problem.track, wanted, problem.observe)
     transient = assemble_transient(problem, parts)
-    return Discrete(response, space, coordinates, real(state), *goal, is_complex, transient)
+    return Discrete(
+        response,
+        space,
+        coordinates,
+        real(state),
+        *goal,
+        is_complex,
+        problem.acts_on,
+        parts.fixed,
+        transient,
+    )

@@ -1,5 +1,6 @@
 """A law together with the PDE of its scenario: what a `Result` has and a loaded law lacks."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -54,7 +55,8 @@ class ClosedLoop:
     def change(self, given: LawInput, exact: bool) -> Array:
         """How the given loads and their control move the state from its uncontrolled mean."""
         control = self.exact_control(given) if exact else self.law.control(self.comm, given)
-        return self.scenario.change(self.law.deviations(given), self.scaled(control[:, None])[:, 0])
+        loads = self.scenario.response.actuation.apply(self.scaled(control[:, None]))
+        return self.scenario.change(self.law.deviations(given), loads)
 
 
 class FieldLoop(ClosedLoop):
@@ -85,6 +87,7 @@ class DialLoop(ClosedLoop):
         setup: The reduced problem.
         index: The number of the scenario.
         shapes: The scaled control of each dial at one, as columns.
+        loads: Gives the load on the state of a column of dials.
         program: What the dials minimise.
         functionals: For each source, the columns that take its deviation to the program's δ.
         signals: For each source, the columns that take its deviation to the innovation.
@@ -97,25 +100,28 @@ class DialLoop(ClosedLoop):
         setup: Setup,
         index: int,
         shapes: Array,
+        loads: Callable[[Array], Array],
         program: DialProgram,
         functionals: list[Array],
         signals: list[Array],
     ) -> None:
         super().__init__(setup, index, np.flatnonzero(setup.reduction.cost.rms([shapes])))
-        self._signals, controls = signals, self.nodal(np.insert(shapes, 0, 0, axis=1))
+        self._loads, self._signals = loads, signals
+        controls = self.nodal(np.insert(shapes, 0, 0, axis=1))
         common = (self.scenario.probability, self.projections(functionals), controls)
         self.law = DialLaw(*common, program, setup.nodes.shape)
 
     def change(self, given: LawInput, exact: bool) -> Array:
         """With readings the dials follow those, and the loads are as given or else estimated."""
-        if given.readings is None:
-            return super().change(given, exact)
+        if given.readings is None or self.law.program.is_constant:
+            loads = self._loads(self.law.amplitudes(self.comm, given)[:, None])
+            return self.scenario.change(self.law.deviations(LawInput(given.realisations)), loads)
         innovation = self.law.innovation(self.comm, replace(given, realisations=()))
         program, working = (
             self.law.without(given.failures).program,
             self.law.working(given.failures),
         )
-        control = self.law.controls[:, 1:] @ program.best(program.gain @ innovation)
+        loads = self._loads(program.best(program.gain @ innovation)[:, None])
         if given.realisations:
             deviations = self.law.deviations(LawInput(given.realisations))
         else:
@@ -125,4 +131,4 @@ class DialLoop(ClosedLoop):
                 root.apply(root.apply_transpose(signals @ weights))[:, 0]
                 for root, signals in zip(roots, self._signals, strict=True)
             ]
-        return self.scenario.change(deviations, self.scaled(control[:, None])[:, 0])
+        return self.scenario.change(deviations, loads)

@@ -6,6 +6,9 @@ from typing import Any
 
 from ..runtime.table import Column, Tabular
 
+# Below this share of the effort, a dial is under a hundredth of all dials together.
+_IDLE = 1e-4
+
 
 @dataclass(frozen=True)
 class Device:
@@ -24,11 +27,29 @@ class Device:
     peak_rms: float
 
 
+@dataclass(frozen=True, kw_only=True)
+class Label:
+    """What the user has stated of the group to which a device or a sensor belongs.
+
+    Attributes:
+        group: The group's position in the list that `place` was given.
+        name: The group's name, or `None`.
+        price: What the part costs: zero if it was installed already, and `None` without a price.
+        region: The name of the group's region, or `None` if it has none.
+    """
+
+    group: int = 0
+    name: str | None = None
+    price: float | None = None
+    region: str | None = None
+
+
 @dataclass(frozen=True)
-class Actuator(Device):
+class Actuator(Device, Label):
     """A device of `Actuators`, whose `centre` is the one that was chosen.
 
-    For a vector control, each attribute here is a tuple with an entry for each component.
+    For a vector control, each attribute here is a tuple with an entry for each component. A point
+    source has the `size` zero, and the root mean square of its dial as `peak_rms`.
 
     Attributes:
         dial_mean: The mean of the dial, under the law as it is deployed.
@@ -40,12 +61,34 @@ class Actuator(Device):
     dial_std: Any
     saturation: Any
 
+    @property
+    def idle(self) -> bool:
+        """Whether the device does next to none of the work."""
+        return self.effort_share < _IDLE
+
+
+@dataclass(frozen=True)
+class Sensor(Label):
+    """A sensor of `Sensors`, at its `point`."""
+
+    point: tuple[float, ...]
+
+
+class SensorTable(Tabular, tuple[Sensor, ...]):
+    """The sensors in the order of the readings, which show as a table."""
+
+    def _columns(self) -> list[Column]:
+        return sensor_columns(self, len(self[0].point) if self else 0)
+
+    def __str__(self) -> str:
+        return super().__str__() if self else "no sensors"
+
 
 class Devices(Tabular, tuple[Device, ...]):
     """The devices, which show as a table.
 
-    Those of `Actuators` come as in `fixed` and `at`, and otherwise by position. All others come by
-    falling size, and equal ones by position.
+    Those of `Actuators` come group by group: as in `fixed` and `at`, and otherwise by position. All
+    others come by falling size, and equal ones by position.
     """
 
     def _columns(self) -> list[Column]:
@@ -74,4 +117,24 @@ def device_columns(devices: Sequence[Device], dim: int) -> list[Column]:
             columns += [Column(f"{name}_{index}", part, style) for index, part in parts]
         else:
             columns.append(Column(name, values, style))
-    return columns
+    return columns + _label_columns([d for d in devices if isinstance(d, Label)])
+
+
+def sensor_columns(sensors: Sequence[Sensor], dim: int) -> list[Column]:
+    """One for each coordinate of a sensor, and for each entry of its label."""
+    return point_columns("sensor", [sensor.point for sensor in sensors], dim) + _label_columns(
+        sensors
+    )
+
+
+def _label_columns(labels: Sequence[Label]) -> list[Column]:
+    """The columns of which some part has a value. All have a group if any has more."""
+    columns = []
+    for name, style in (("name", ""), ("price", ".10g"), ("region", "")):
+        values = [getattr(label, name) for label in labels]
+        if any(value is not None for value in values):
+            columns.append(
+                Column(name, [value or (0.0 if style else "") for value in values], style)
+            )
+    groups = [label.group for label in labels]
+    return [Column("group", groups), *columns] if any(groups) or columns else []

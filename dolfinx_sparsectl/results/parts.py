@@ -4,8 +4,9 @@ from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import numpy as np
+import ufl
 
-from ..problem.hardware import Actuators, Sensors
+from ..problem.hardware import Actuators, Sensors, reads_boundary
 from ..runtime import checks
 from ..runtime.errors import InputError
 
@@ -43,6 +44,8 @@ class Parts:
                     if values.get(name) is not None or (kind, index, name) in self.unsaved
                 ]
                 kept = {n: v for n, v in values.items() if n not in (*_FOR_THE_SEARCH, *_CODE)}
+                if isinstance(group, Sensors) and reads_boundary(group):
+                    kept["on_boundary"] = True
                 content[kind].append(kept | {"unsaved": unsaved})
         return content
 
@@ -55,6 +58,8 @@ class Parts:
             for index, entry in enumerate(content[kind]):
                 unsaved += [(kind, index, _CODE[_CODE.index(name)]) for name in entry["unsaved"]]
                 values = {name: value for name, value in entry.items() if name != "unsaved"}
+                if values.pop("on_boundary", False):
+                    values["region"] = ufl.ds
                 if values.get("limits") is not None:
                     # Arrays, unlike lists, are never taken for a range of each component.
                     values["limits"] = [np.array(side, dtype=float) for side in values["limits"]]

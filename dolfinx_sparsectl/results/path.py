@@ -51,7 +51,9 @@ class SolutionPath(Tabular, tuple[Result, ...]):
                 value with actuators everywhere. So a plateau on the way does not end it.
         """
         if self._sequel is None:
-            raise InputError("Only a path from path() or budget_curve() can be extended.")
+            raise InputError(
+                "Only a path from path(), or from budget_curve() for areas, can be extended."
+            )
         tol = checks.shared_real(self[0].mesh.comm, "tol", tol, positive=True)
         (best, further), results = self._sequel(self[-1]), list(self)
         while (
@@ -63,7 +65,7 @@ class SolutionPath(Tabular, tuple[Result, ...]):
         return SolutionPath(results, self._sequel)
 
     def plot(self, path: plots.Target = None, *, ax: Any = None) -> "Figure | None":
-        """Draw what more coverage buys. Collective.
+        """Draw what more coverage or money buys. Collective.
 
         It shows the tracking error for `path`, and the objective and its bound for `budget_curve`.
 
@@ -84,6 +86,10 @@ class SolutionPath(Tabular, tuple[Result, ...]):
     def _by_budget(self) -> bool:
         return bool(self) and all(result.lower_bound is not None for result in self)
 
+    @property
+    def _by_money(self) -> bool:
+        return bool(self) and all("budget" in result.parameters for result in self)
+
     def _columns(self) -> list[Column]:
         def column(name: str, style: str) -> Column:
             return Column(name, [getattr(result, name) for result in self], style)
@@ -95,8 +101,15 @@ class SolutionPath(Tabular, tuple[Result, ...]):
                 "budget", [r.parameters.get("coverage", r.coverage) for r in self], ".2%"
             )
             last = [column("lower_bound", ".4e"), column("layout_gap", ".2%")]
+        if self._by_money:
+            first = Column("budget", [result.parameters["budget"] for result in self], ".10g")
+            last = last if self._by_budget else []
         if not all(result.converged for result in self):
             last.append(Column("status", ["" if r.converged else "(not converged)" for r in self]))
         counts = Column("devices", [len(result.devices) for result in self])
         costs = [column(name, ".4e") for name in ("tracking_error", "effort", "objective")]
+        if self._by_money:
+            sensors = Column("sensors", [len(result.sensors) for result in self])
+            prices = Column("price", [result.price or 0.0 for result in self], ".10g")
+            return [first, prices, counts, sensors, *costs, *last]
         return [first, column("coverage", ".1%"), counts, *costs, *last]

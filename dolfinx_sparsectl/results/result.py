@@ -1,6 +1,7 @@
 """The result of a solve: a control law that still has its PDE."""
 
 from collections.abc import Callable, Iterable, Sequence
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -12,6 +13,7 @@ from ..spaces.entities import Entities
 from .closed_loop import ClosedLoop
 from .control_law import ControlLaw
 from .feedback_loop import FeedbackLoop
+from .summarised import summary_of
 from .summary import Summary
 
 
@@ -72,3 +74,10 @@ class Result(ControlLaw):
                 mesh, control region and control space.
         """
         return self._refit(problem_or_model)
+
+
+def relabelled(result: Result, **changes: Any) -> Result:
+    """A copy of a result with some entries of its summary changed."""
+    other = copy(result)
+    other._summary = replace(summary_of(result), **changes)  # noqa: SLF001
+    return other

@@ -5,7 +5,7 @@ from typing import Any
 from ..runtime.parallel import Array
 from ..runtime.table import Described
 from ..solvers.core.solution import Iteration
-from .devices import Devices
+from .devices import Devices, SensorTable
 from .summary import Restrictions, Summary
 
 
@@ -31,12 +31,13 @@ class Summarised(Described):
     objective, uncontrolled_objective = (_FromSummary[float]() for _ in range(2))
     tracking_error, effort, coverage = (_FromSummary[float]() for _ in range(3))
     gap, mode_error, standard_error = (_FromSummary[float]() for _ in range(3))
-    lower_bound, layout_gap = (_FromSummary[float | None]() for _ in range(2))
+    lower_bound, layout_gap, price = (_FromSummary[float | None]() for _ in range(3))
     rank, modes, iterations = (_FromSummary[int]() for _ in range(3))
     converged = _FromSummary[bool]()
     history = _FromSummary[tuple[Iteration, ...]]()
     devices = _FromSummary[Devices]()
     sensors = _FromSummary[Array]()
+    sensor_table = _FromSummary[SensorTable]()
     restrictions = _FromSummary[Restrictions | None]()
 
     def __init__(self, summary: Summary) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 from ..runtime.parallel import Array
 from ..runtime.table import counted
 from ..solvers.core.solution import Iteration
-from .devices import Devices
+from .devices import Actuator, Devices, SensorTable
 from .parts import Parts
 
 # A larger layout gap mostly measures the looseness of the bound, and not the design.
@@ -55,6 +55,7 @@ class Summary:
         lower_bound: From `place`: no layout within the budget has a lower objective, for the same
             modes. Otherwise `None`.
         sensors: The points of the sensors, as rows in the order of `readings`.
+        sensor_table: The sensors with their groups, names, prices and regions.
         restrictions: For `Actuators`, what the limits and the sensors cost. Otherwise `None`.
         standard_error: The standard error of `objective`, which is sampled under limits.
         parts_list: For `Actuators`, the hardware as it is installed. Older saves have `None`.
@@ -78,6 +79,7 @@ class Summary:
     devices: Devices
     lower_bound: float | None = None
     sensors: Array = field(default_factory=lambda: np.zeros(0))
+    sensor_table: SensorTable = field(default_factory=SensorTable)
     restrictions: Restrictions | None = None
     standard_error: float = 0.0
     parts_list: Parts | None = None
@@ -86,6 +88,13 @@ class Summary:
     def iterations(self) -> int:
         """The number of iterations."""
         return len(self.history)
+
+    @property
+    def price(self) -> float | None:
+        """What the devices and the sensors cost together, or `None` if none has a price."""
+        parts = [*(d for d in self.devices if isinstance(d, Actuator)), *self.sensor_table]
+        prices = [part.price for part in parts if part.price is not None]
+        return sum(prices) if prices else None
 
     @property
     def layout_gap(self) -> float | None:
@@ -138,19 +147,22 @@ class Summary:
     def _costs(self, comparisons: list[tuple[str, str]]) -> list[tuple[str, str]]:
         origin = f" (refitted from {self.layout_beta:.4g})" * (self.layout_beta != self.beta)
         error = f" ± {self.standard_error:.1e}" * bool(self.standard_error)
-        idle = f"uncontrolled {self.uncontrolled_objective:.6e}"
+        without = f"uncontrolled {self.uncontrolled_objective:.6e}"
+        idle = [i for i, d in enumerate(self.devices) if isinstance(d, Actuator) and d.idle]
+        budget = f" of {self.parameters['budget']:.10g}" if "budget" in self.parameters else ""
         if (gap := self.layout_gap) is not None:
             verdict = f"no layout is more than {gap:.2%} better"
             verdict = verdict if gap <= _TELLING else "too loose to judge this design by"
             comparisons = [*comparisons, ("lower bound", f"{self.lower_bound:.6e} ({verdict})")]
         return [
             ("alpha, beta", f"{self.alpha:.4g}, {self.beta:.4g}{origin}"),
-            ("objective", f"{self.objective:.6e}{error} ({idle})"),
+            ("objective", f"{self.objective:.6e}{error} ({without})"),
             *comparisons,
             ("tracking error", f"{self.tracking_error:.6e}"),
             ("effort", f"{self.effort:.6e}"),
             ("coverage", f"{self.coverage:.1%}"),
-            ("devices", str(len(self.devices))),
+            ("devices", f"{len(self.devices)}" + f", of which {idle} are idle" * bool(idle)),
+            *([] if self.price is None else [("price", f"{self.price:.10g}{budget}")]),
         ]
 
 
@@ -170,7 +182,8 @@ class HardwareSummary(Summary):
 
     def lines(self) -> list[tuple[str, str]]:
         """The labelled lines of the printed result."""
-        sensed, limited = bool(len(self.sensors)), bool(self.parameters.get("limits"))
+        sensed = "noise" in self.parameters
+        limited = bool(self.parameters.get("limits") or self.parameters.get("amplitude"))
         known = [("if loads known", f"{self.restrictions.limited:.6e}")]
         free = [("and no limits" if sensed else "if no limits", f"{self.restrictions.free:.6e}")]
         return self._costs(known * sensed + free * limited)

@@ -44,6 +44,7 @@ class Footprints:
     Attributes:
         sizes: The measure of the support in the region, for each of this rank's centres.
         efforts: `∫f² / (∫f)²`, so that a dial costs `½ dial²` times this. It is 1 for a point.
+        peaks: `max |f| / |∫f|`, the largest control of a dial of one. It is 1 for a point.
         is_whole: Whether the support lies in the region. It may touch the region's border.
         is_empty: Whether f has no integral over the region. The rows are then zero, and the
             effort is infinite.
@@ -64,18 +65,19 @@ class Footprints:
         self._points: tuple[Indices, Array]
         figures = (self._integrate if profile.radius else self._locate)(np.vstack(parts))
         own = slice(*self._starts[self._comm.rank :][:2])
-        self.sizes, self.efforts, self.is_whole = (values[own] for values in figures)
+        self.sizes, self.efforts, self.peaks = (values[own] for values in figures[:3])
+        self.is_whole = figures[3][own]
         self.is_empty = np.isinf(self.efforts)
 
-    def _locate(self, centres: Array) -> tuple[Array, Array, Mask]:
+    def _locate(self, centres: Array) -> tuple[Array, Array, Array, Mask]:
         numbers, spots = locate(self._region.mesh, Entities.of(self._region), centres)
         self._points = (spots.entities, self._charts.coordinates_of(spots))
         entries = (np.ones(len(numbers)), (numbers, np.arange(len(numbers))))
         self._weights = sp.csr_array(entries, shape=(len(centres), len(numbers)))
         found = sum_arrays(self._comm, np.bincount(numbers, minlength=len(centres))) > 0
-        return np.zeros(len(centres)), np.where(found, 1.0, np.inf), found
+        return np.zeros(len(centres)), np.where(found, 1.0, np.inf), np.ones(len(found)), found
 
-    def _integrate(self, centres: Array) -> tuple[Array, Array, Mask]:
+    def _integrate(self, centres: Array) -> tuple[Array, Array, Array, Mask]:
         region, profile, charts, tree = self._region, self._profile, self._charts, KDTree(centres)
         densities = charts.densities()
         # By centre: the size, ∫f, ∫|f|, ∫f², and the points in each piece of the support.
@@ -85,6 +87,7 @@ class Footprints:
             batches = tiles_near(
                 charts.reference, charts.positions, profile, tree, charts.degree + 1
             )
+            peak = profile.peak
             blocks += [self._moments(tiles, tree, densities, sums) for tiles in batches]
         sums = sum_arrays(self._comm, sums)
         sizes, integrals, magnitudes, squares = sums[:, :4].T.copy()
@@ -114,7 +117,7 @@ class Footprints:
         data *= scales[rows] * densities.ravel()[columns]
         entries = (data, (rows, (np.cumsum(used) - 1)[columns]))
         self._weights = sp.csr_array(entries, shape=(len(centres), len(entities)))
-        return sizes, efforts, whole
+        return sizes, efforts, peak * abs(scales), whole
 
     def _moments(self, tiles: Tiles, tree: KDTree, densities: Array, sums: Array) -> sp.coo_array:
         """Integrate each f against the basis of the entities, and add to its `sums`."""
@@ -171,7 +174,7 @@ class Footprints:
         vars(other).update(
             {
                 name: vars(self)[name][numbers]
-                for name in ("sizes", "efforts", "is_whole", "is_empty")
+                for name in ("sizes", "efforts", "peaks", "is_whole", "is_empty")
             },
             _starts=np.cumsum([0, *map(len, parts)]),
             _weights=self._weights[np.concatenate(parts)],

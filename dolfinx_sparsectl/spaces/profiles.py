@@ -131,6 +131,13 @@ class Profile:
         values, share = self(offsets), float(np.prod(widths)) / _LATTICE
         return share * np.array([f.sum() for f in (values != 0, values, abs(values), values**2)])
 
+    @cached_property
+    def peak(self) -> float:
+        """The largest `|f|` at the centre and on the grid."""
+        if self.function is None:
+            return 1.0
+        return float(max(abs(self(self._grid)).max(), abs(self(np.zeros((3, 1)))).max()))
+
     def section(self, dim: int) -> float:
         """Roughly the measure of a narrow section through the support, of this dimension."""
         widths = np.sort((self.high - self.low)[: self.dim])

@@ -12,6 +12,7 @@ from dolfinx_sparsectl.runtime import checks
 from dolfinx_sparsectl.runtime.errors import SolverError
 from dolfinx_sparsectl.solvers.selection.constraints import Constraints
 from dolfinx_sparsectl.solvers.selection.local_search import LocalSearch
+from dolfinx_sparsectl.solvers.selection.quotas import Quotas
 from dolfinx_sparsectl.solvers.static.box_qp import minimise_in_box
 from dolfinx_sparsectl.solvers.static.distribution import Distribution
 from dolfinx_sparsectl.solvers.static.plant import StaticPlant
@@ -43,7 +44,8 @@ def cost(plant, chosen):
 def random_rules(rng, count=9):
     points = rng.random((count, 2))
     conflicts = np.linalg.norm(points[:, None] - points, axis=2) < 0.2
-    return Constraints(conflicts, np.arange(rng.integers(2)), int(rng.integers(2, 5)))
+    fixed, quotas = np.arange(rng.integers(2)), Quotas.exactly(rng.integers(2, 5))
+    return Constraints(conflicts, fixed, np.zeros(count, dtype=int), quotas)
 
 
 def allowed_choices(rules, count):
@@ -65,7 +67,7 @@ def test_values_and_gains_are_those_of_the_formula():
 def test_all_choices_are_listed_and_the_search_finds_the_best():
     for rng in map(np.random.default_rng, SEEDS):
         plant, rules = random_plant(rng), random_rules(rng)
-        expected = allowed_choices(rules, rules.count)
+        expected = allowed_choices(rules, rules.quotas.most[0])
         assert [tuple(row) for row in rules.all_choices()] == expected
         search = LocalSearch(StaticScore(0.0, [plant.score(None, 0)]), rules)
         start = search.start(rng)
@@ -74,6 +76,27 @@ def test_all_choices_are_listed_and_the_search_finds_the_best():
             best = search.restarted(search.exchanged(start), 40, rng)
             assert tuple(sorted(best.chosen)) in expected
             assert best.value == pytest.approx(min(cost(plant, choice) for choice in expected))
+
+
+def test_purchases_are_listed_and_the_search_finds_the_best():
+    for rng in map(np.random.default_rng, SEEDS):
+        plant, groups = random_plant(rng), rng.permutation(np.arange(9) % 3)
+        prices, budget = np.append(rng.integers(1, 6, 2), 0), rng.integers(3, 11)
+        quotas = Quotas(np.array([0, 0, 1]), np.array([3, 2, 1]), 1.0 * prices, budget)
+        rules = Constraints(random_rules(rng).conflicts, np.arange(0), groups, quotas)
+        expected = [
+            choice
+            for choice in (c for count in range(1, 7) for c in allowed_choices(rules, count))
+            if prices[groups[list(choice)]].sum() <= budget
+            and list(groups[list(choice)]).count(1) <= 2
+            and list(groups[list(choice)]).count(2) == 1
+        ]
+        assert sorted(tuple(row[row >= 0]) for row in rules.all_choices()) == sorted(expected)
+        assert len(expected) <= rules.number_of_choices()
+        search = LocalSearch(StaticScore(0.0, [plant.score(None, 0)]), rules)
+        best = search.restarted(search.exchanged(search.start(rng)), 60, rng)
+        assert tuple(sorted(best.chosen)) in expected
+        assert best.value == pytest.approx(min(cost(plant, choice) for choice in expected))
 
 
 def test_the_bounded_solver_agrees_with_trying_every_set_of_bounds():
@@ -95,7 +118,7 @@ def test_floors_are_below_the_objective_and_close_in(heavy):
         table = (table - table.mean(axis=0)) @ np.linalg.inv(
             np.linalg.cholesky(np.cov(table.T, bias=True))
         ).T
-        plant = random_plant(rng, limits=(-0.5, 1.0), outcomes=(table,) * heavy)
+        plant = random_plant(rng, limits=(-0.5, 1.0, np.inf), outcomes=(table,) * heavy)
         points, weights = (table, np.full(100, 0.01)) if heavy else normal_rule(2, 0.15)
         hessian, loads = matrices(plant, (0, 1))
         loads = np.insert(points, 0, 1, axis=1) @ loads.T

@@ -18,7 +18,16 @@ from slepc4py import SLEPc
 from ...runtime.table import as_csv
 from ...solvers.core.solution import Iteration
 from ...version import __version__
-from ..devices import Actuator, Device, Devices, device_columns, point_columns
+from ..devices import (
+    Actuator,
+    Device,
+    Devices,
+    Label,
+    Sensor,
+    SensorTable,
+    device_columns,
+    sensor_columns,
+)
 from ..parts import Parts
 from ..summary import FeedbackSummary, HardwareSummary, Restrictions, Summary
 from . import schema
@@ -39,6 +48,7 @@ _SCALARS = {
     "rank": int,
     "modes": int,
 }
+_LABEL = {"group": int, "name": str, "price": float, "region": str}
 _NOT_FINITE = ("nan", "inf", "-inf")
 
 
@@ -112,22 +122,39 @@ def _encode_hardware(summary: Summary) -> dict[str, Any]:
     }
     if summary.parts_list is not None:
         hardware["parts"] = summary.parts_list.encode()
+        hardware["sensor_labels"] = [_encode_label(sensor) for sensor in summary.sensor_table]
     return {"hardware": hardware}
 
 
 def _decode_hardware(content: dict[str, Any]) -> dict[str, Any]:
     given = content["restrictions"]
     costs = (float(given[name]) for name in ("free", "limited", "sensed"))
+    labels = content.get("sensor_labels", [{}] * len(content["sensors"]))
     return {
         "sensors": np.array(content["sensors"], dtype=float),
+        "sensor_table": SensorTable(
+            Sensor(tuple(map(float, point)), **_decode_label(label))
+            for point, label in zip(content["sensors"], labels, strict=True)
+        ),
         "restrictions": None if given is None else Restrictions(*costs),
         "parts_list": Parts.decode(content["parts"]) if "parts" in content else None,
         "standard_error": float(content["standard_error"]),
     }
 
 
+def _encode_label(label: Label) -> dict[str, Any]:
+    """The entries of a label that differ from those of a part in a single, plain group."""
+    values = {name: getattr(label, name) for name in _LABEL}
+    return {name: value for name, value in values.items() if value != getattr(Label(), name)}
+
+
+def _decode_label(entry: dict[str, Any]) -> dict[str, Any]:
+    return {name: kind(entry[name]) for name, kind in _LABEL.items() if name in entry}
+
+
 def _encode_device(device: Device) -> dict[str, Any]:
-    entry = asdict(device)
+    entry = {name: value for name, value in asdict(device).items() if name not in _LABEL}
+    entry |= _encode_label(device) if isinstance(device, Label) else {}
     if np.iscomplexobj(mean := entry.get("dial_mean", 0)):
         entry |= {"dial_mean": np.real(mean), "dial_mean_imag": np.imag(mean)}
     return entry
@@ -144,7 +171,12 @@ def _decode_device(entry: dict[str, Any]) -> Device:
     if "dial_mean_imag" in entry:
         mean = mean + 1j * np.array(entry["dial_mean_imag"], float)
     return Actuator(
-        centre, size, share, peak, *(_restored(a.tolist()) for a in (mean, std, saturation))
+        centre,
+        size,
+        share,
+        peak,
+        *(_restored(a.tolist()) for a in (mean, std, saturation)),
+        **_decode_label(entry),
     )
 
 
@@ -171,7 +203,5 @@ def tables(summary: Summary, dim: int) -> dict[str, bytes]:
     """The CSV files."""
     files = {schema.DEVICES: as_csv(device_columns(summary.devices, dim)).encode()}
     if len(summary.sensors):
-        files[schema.SENSORS] = as_csv(
-            point_columns("sensor", summary.sensors.tolist(), dim)
-        ).encode()
+        files[schema.SENSORS] = as_csv(sensor_columns(summary.sensor_table, dim)).encode()
     return files

@@ -6,7 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 import scipy.sparse as sp
 
-from ...runtime.parallel import Indices, Mask
+from ...runtime.parallel import Array, Indices, Mask
+from .quotas import Quotas
 
 
 class ConflictTable:
@@ -31,57 +32,99 @@ class ConflictTable:
 
 @dataclass(frozen=True)
 class Constraints:
-    """The rules that a choice must keep.
+    """The rules that a choice of devices, or one of sensors, must keep.
+
+    A rule on single places removes candidates, one on pairs is a conflict, and one on numbers or
+    money is a quota. Any other rule belongs in `allowed` and `is_complete`.
 
     Attributes:
         conflicts: For each two candidates, whether they exclude each other. Each excludes itself.
         fixed: The candidates that every choice holds, and lists first.
-        count: How many to choose, the fixed ones included.
+        groups: The number of each candidate's group.
+        quotas: How many of each group a choice may hold, and what they may cost.
     """
 
     conflicts: Mask | ConflictTable
     fixed: Indices
-    count: int
+    groups: Indices
+    quotas: Quotas
+
+    def counts(self, chosen: Indices) -> Indices:
+        """How many of each group a choice holds, or each row of choices that are padded by −1."""
+        groups = np.where(chosen < 0, -1, self.groups[chosen])
+        return np.sum(groups[..., None] == np.arange(len(self.quotas.most)), axis=-2)
+
+    def cost(self, chosen: Indices) -> Array:
+        """The money that a choice takes, or each row of choices."""
+        return self.quotas.cost(self.counts(chosen))
 
     def allowed(self, chosen: Indices) -> Mask:
         """Which candidates may join a choice, or each of the choices in the rows of `chosen`."""
-        return ~self.conflicts[chosen, :].any(axis=-2) & (chosen.shape[-1] < self.count)
+        room = self.quotas.has_room(self.counts(chosen))
+        return ~self.conflicts[chosen, :].any(axis=-2) & room[..., self.groups]
 
-    def is_complete(self, chosen: Indices) -> bool:
+    def needed(self, chosen: Indices) -> Mask:
+        """The candidates of the groups of which a choice must still get more."""
+        return self.quotas.lacks(self.counts(chosen))[self.groups]
+
+    def is_complete(self, chosen: Indices) -> Mask:
         """Whether a choice that has grown by `allowed` candidates has all that is required."""
-        return len(chosen) == self.count
+        return ~self.quotas.lacks(self.counts(chosen)).any(axis=-1)
+
+    def within(self, budget: float) -> "Constraints":
+        """The same rules for another sum of money."""
+        return replace(self, quotas=replace(self.quotas, budget=budget))
 
     def among(self, numbers: Indices) -> "Constraints":
-        """The same rules for a short list, which starts with the fixed candidates."""
+        """The same rules for a short list that holds the fixed candidates."""
+        fixed = np.nonzero(self.fixed[:, None] == numbers)[1]
         conflicts = self.conflicts[numbers[:, None], numbers]
-        return replace(self, conflicts=conflicts, fixed=np.arange(len(self.fixed)))
+        return replace(self, conflicts=conflicts, fixed=fixed, groups=self.groups[numbers])
 
-    def obstacle(self, total: int) -> str:
-        """Why no choice among `total` candidates can be allowed, if that is plain at once."""
-        if total < self.count:
-            return f"there are only {total} centres"
-        crowded = np.triu(self.conflicts[self.fixed[:, None], self.fixed], 1).any()
-        return "two of the fixed ones share a node" if crowded else ""
+    def number_of_choices(self) -> float:
+        """How many complete choices there would be without conflicts."""
+        available, installed = self.counts(np.arange(len(self.groups))), self.counts(self.fixed)
+        return sum(self.quotas.ways(available, installed).values())
 
     def all_choices(self) -> Indices:
-        """Each complete choice from a short list, as a row."""
-        choices = self.fixed[None]
-        for missing in range(self.count - len(self.fixed), 0, -1):
-            allowed = self.allowed(choices)
-            allowed &= np.arange(allowed.shape[1]) > choices.max(axis=1, initial=-1)[:, None]
-            enough = np.cumsum(allowed[:, ::-1], axis=1)[:, ::-1] >= missing
+        """Each complete choice from a short list, the cheapest first, as a row padded by −1."""
+        choices, numbers = self.fixed[None], np.arange(len(self.groups))
+        listed, longest = [], self.quotas.longest()
+        while len(choices):
+            padding = ((0, 0), (0, longest - choices.shape[1]))
+            listed.append(np.pad(choices[self.is_complete(choices)], padding, constant_values=-1))
+            last = choices[:, len(self.fixed) :].max(axis=1, initial=-1)
+            allowed = self.allowed(choices) & (numbers > last[:, None])
+            # A choice that cannot be completed by later candidates is not pursued.
+            missing = np.maximum(self.quotas.least - self.counts(choices), 0).sum(axis=1)
+            enough = np.cumsum(allowed[:, ::-1], axis=1)[:, ::-1] >= missing[:, None]
             rows, new = np.nonzero(allowed & enough)
             choices = np.column_stack([choices[rows], new])
-        return choices
+        choices = np.concatenate(listed)
+        return choices[np.argsort(self.cost(choices), kind="stable")]
 
     def packed(self, rng: np.random.Generator) -> Indices:
         """Fill a choice from a short list, always by the candidate that excludes fewest others."""
-        chosen, allowed = self.fixed, self.allowed(self.fixed)
+        chosen, open_ = self.fixed, self.allowed(self.fixed) & self.needed(self.fixed)
         # The jitter lets a candidate that excludes one more win now and then.
-        excluded = 1.5 * rng.random(len(allowed))
-        excluded += self.conflicts[np.flatnonzero(allowed), :].sum(axis=0)
-        while allowed.any():
-            chosen = np.append(chosen, np.argmin(np.where(allowed, excluded, np.inf)))
-            before, allowed = allowed, self.allowed(chosen)
-            excluded -= self.conflicts[np.flatnonzero(before & ~allowed), :].sum(axis=0)
+        excluded = 1.5 * rng.random(len(open_))
+        excluded += self.conflicts[np.flatnonzero(open_), :].sum(axis=0)
+        while open_.any():
+            chosen = np.append(chosen, np.argmin(np.where(open_, excluded, np.inf)))
+            before, open_ = open_, self.allowed(chosen) & self.needed(chosen)
+            excluded -= self.conflicts[np.flatnonzero(before & ~open_), :].sum(axis=0)
         return chosen
+
+    def swept(self, order: Indices) -> Indices:
+        """Fill a choice by the first candidate in `order` that fits, as one lays tiles in rows."""
+        chosen = self.fixed
+        while (open_ := (self.allowed(chosen) & self.needed(chosen))[order]).any():
+            chosen = np.append(chosen, order[np.argmax(open_)])
+        return chosen
+
+
+def affordable_pairs(
+    devices: Constraints, first: Indices, sensors: Constraints, second: Indices
+) -> Mask:
+    """Which rows of device choices (axis 0) and of sensor choices fit the budget together."""
+    return devices.quotas.affords(devices.cost(first)[:, None] + sensors.cost(second))

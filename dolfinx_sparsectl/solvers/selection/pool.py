@@ -1,12 +1,12 @@
 """The short list of candidates that every rank holds, and that the local search compares."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from ...linalg.noise import scramble
 from ...linalg.ranking import leading
-from ...runtime.parallel import Indices, largest
+from ...runtime.parallel import Array, Indices, largest
 from .candidates import Candidates
 from .constraints import Constraints
 from .local_search import LocalSearch, best_few
@@ -22,6 +22,7 @@ class CandidatePool:
     Args:
         candidates: All that there are.
         constraints: The rules for a choice among them.
+        points: The centres of all ranks' candidates.
         size: The number of candidates in the sample.
         seed: The seed of the sample.
 
@@ -30,12 +31,23 @@ class CandidatePool:
     """
 
     def __init__(
-        self, candidates: Candidates, constraints: Constraints, size: int, seed: int
+        self, candidates: Candidates, constraints: Constraints, points: Array, size: int, seed: int
     ) -> None:
         self.candidates, self.constraints, self.members = candidates, constraints, constraints.fixed
         ones, keys = np.ones(len(candidates.keys)), scramble(candidates.keys ^ scramble([seed]))
-        drawn = leading(candidates.comm, ones, keys, ones, size)
-        self.add(candidates.numbers(np.flatnonzero(drawn)))
+        self._points, groups = points, constraints.groups[candidates.own]
+        # Each group gets its share, however few candidates it has.
+        count = len(constraints.quotas.most)
+        for own in (np.flatnonzero(groups == group) for group in range(count)):
+            drawn = leading(candidates.comm, ones[own], keys[own], ones[own], max(size // count, 1))
+            self.add(candidates.numbers(own[drawn]))
+
+    def sweeps(self) -> Iterator[Indices]:
+        """Orders of all candidates in rows, one for each axis along which the rows may follow."""
+        extent = np.ptp(self._points, axis=0)
+        levels = np.round((self._points - self._points.min(axis=0)) / (extent.max() or 1) + 1e-9, 7)
+        for axis in np.flatnonzero(extent):
+            yield np.lexsort([self.constraints.groups, *np.roll(levels, 2 - axis, axis=1).T])
 
     def add(self, numbers: Indices) -> bool:
         """Take in some candidates, and tell if any is new."""

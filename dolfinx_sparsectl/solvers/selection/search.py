@@ -6,6 +6,7 @@ import numpy as np
 
 from ...runtime.parallel import Indices, collective, on_root
 from ...runtime.progress import log
+from .constraints import Constraints
 from .local_search import Choice, LocalSearch
 from .pool import CandidatePool
 from .score import DesignModel, ScoreModel
@@ -41,11 +42,15 @@ class Search:
 
     def start(self, model: ScoreModel) -> Indices:
         """A first choice, which is not complete if no room was found for all."""
+        pool, rules = self.pool, self.pool.constraints
         while True:
-            local, rng = self.pool.local_search(model), np.random.default_rng(self._seed)
-            chosen = self.pool.members[on_root(self._comm, partial(local.start, rng))]
-            if self.pool.constraints.is_complete(chosen) or not self.pool.scan(model, [chosen]):
-                return chosen
+            local, rng = pool.local_search(model), np.random.default_rng(self._seed)
+            chosen = pool.members[on_root(self._comm, partial(local.start, rng))]
+            if rules.is_complete(chosen) or not pool.scan(model, [chosen]):
+                break
+        if rules.is_complete(chosen):
+            return chosen
+        return max([chosen, *map(rules.swept, pool.sweeps())], key=len)
 
     def confirmed(self, model: ScoreModel, chosen: Indices) -> Choice:
         """A choice with its true objective, for which the model is exact from now on."""
@@ -53,11 +58,19 @@ class Search:
         score, everyone = model.among(chosen), np.arange(len(chosen))
         return Choice(chosen, on_root(self._comm, lambda: Choice.of(score, everyone).value))
 
-    def improve(self, model: ScoreModel, start: Indices, *, warm: bool = False) -> Choice:
-        """The best choice found, which is no worse than the complete choice `start`."""
-        best, share = self.confirmed(model, start), _WARM if warm else 1.0
-        effort = share * model.among(start).effort
-        restarts = tries = int(min(_MOST_RESTARTS, effort / (_GAINS_PER_SLOT * len(start))))
+    def improve(self, model: ScoreModel, start: Indices, share: float = 1.0) -> Choice:
+        """The best choice found, which is no worse than `start` if that is within the budget.
+
+        Args:
+            model: The objective.
+            start: A complete choice, with the fixed candidates first.
+            share: The share of the score's effort to spend on restarts.
+        """
+        if self.pool.constraints.quotas.prices.any():
+            positions, local = self.pool.positions(start), self.pool.local_search(model)
+            start = self.pool.members[on_root(self._comm, partial(local.afforded, positions))]
+        best, effort = self.confirmed(model, start), share * model.among(start).effort
+        restarts = tries = int(min(_MOST_RESTARTS, effort / (_GAINS_PER_SLOT * len(start) or 1)))
         for _ in range(_MOST_ROUNDS):
             hoped = self._on_model(model, best.chosen, tries)
             found = self.confirmed(model, hoped.chosen)
@@ -77,7 +90,9 @@ class Search:
         for scan in range(_MOST_SCANS):
             best = self._restarted(pool.local_search(model), chosen, 0 if scan else restarts)
             chosen, slots = best.chosen, range(len(pool.constraints.fixed), len(best.chosen))
-            if not pool.scan(model, [pool.members[np.delete(chosen, i)] for i in slots]):
+            rests = [np.delete(chosen, slot) for slot in slots]
+            rests += [chosen] * (len(chosen) < pool.constraints.quotas.longest())
+            if not pool.scan(model, [pool.members[rest] for rest in rests]):
                 break
         return Choice(pool.members[chosen], best.value)
 
@@ -93,23 +108,51 @@ class Search:
 
 
 def alternate(
-    model: DesignModel, devices: Search, sensors: Search, start: Indices
+    model: DesignModel, devices: Search, sensors: Search, pair: tuple[Indices, Indices]
 ) -> tuple[Indices, Indices]:
-    """Choose the sensors for the devices in `start`, the devices for those, and so on."""
-    best, pair = np.inf, (start, start[:0])
+    """Choose the sensors for the devices of a complete `pair`, the devices for those, and so on.
+
+    A budget is divided between the two in each way that is worth a try, and the best way then gets
+    the full effort.
+    """
+    whole = (devices.pool.constraints, sensors.pool.constraints)
+    splits = whole[0].quotas.splits(whole[1].quotas)
+
+    def divide(split: tuple[float, float]) -> None:
+        devices.pool.constraints, sensors.pool.constraints = map(Constraints.within, whole, split)
+
+    divide(splits[0])
+    if len(splits) > 1:
+        tried: list[tuple[Choice, tuple[Indices, Indices]]] = []
+        for split in splits:
+            divide(split)
+            value, pair = _in_turn(model, devices, sensors, pair, _WARM / len(splits))
+            tried.append((Choice(np.array([len(tried)]), value), pair))
+        best, pair = reduce(lambda a, b: b if b[0].beats(a[0]) else a, tried)
+        divide(splits[best.chosen[0]])
+    pair = _in_turn(model, devices, sensors, pair, _WARM)[1]
+    devices.pool.constraints, sensors.pool.constraints = whole
+    return pair
+
+
+def _in_turn(
+    model: DesignModel,
+    devices: Search,
+    sensors: Search,
+    pair: tuple[Indices, Indices],
+    share: float,
+) -> tuple[float, tuple[Indices, Indices]]:
+    """Improve the sensors and the devices of a pair in turn, and give the objective reached."""
+    best = np.inf
     for turn in range(_MOST_TURNS):
-        scores = model.for_sensors(pair[0])
-        seen = sensors.improve(scores, pair[1] if turn else sensors.start(scores), warm=True).chosen
-        if set(seen) == set(pair[1]):
+        seen = sensors.improve(model.for_sensors(pair[0]), pair[1], share).chosen
+        if turn and set(seen) == set(pair[1]):
             break
-        found = devices.improve(model.for_devices(seen), pair[0], warm=True)
-        log(
-            devices.pool.candidates.comm,
-            f"turn {turn + 1}: the search's estimate is {found.value:.3e}",
-        )
+        found = devices.improve(model.for_devices(seen), pair[0], share)
+        log(devices.pool.candidates.comm, f"the search's estimate is {found.value:.3e}")
         gain = best - found.value
         if gain > 0:
             best, pair = found.value, (found.chosen, seen)
         if not gain > _WORTHWHILE * abs(best):
             break
-    return pair
+    return best, pair

@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import repeat
 
 import numpy as np
 
-from ...runtime.parallel import Array, Indices
+from ...runtime.parallel import Array, Indices, Mask
+from ..selection.constraints import Constraints
 from ..selection.local_search import TIE
 from .performance import performance
 from .plant import StaticPlant
@@ -26,24 +28,23 @@ _CHUNK_ENTRIES = 640_000
 _MOST_EVALUATIONS, _FEW_EVALUATIONS = 128, 8
 
 
-def entries(candidates: int, size: int, fixed: int, count: int) -> float:
-    """The entries of the matrices of all choices, or infinity if they are too many to list."""
-    # Listing passes through the choices of fewer, and each is known to leave room for the rest.
-    choices = math.comb(candidates - fixed, count - fixed)
-    if choices > 1 and (candidates * size > _MOST_ROWS or choices > _MOST_ENTRIES):
+def few_devices(rules: Constraints, size: int) -> bool:
+    """Whether all choices of devices with `size` rows each can be listed."""
+    return rules.number_of_choices() == 1 or _entries(rules, size) <= _MOST_ENTRIES
+
+
+def few_pairs(devices: Constraints, size: int, sensors: Constraints, readings: int) -> bool:
+    """Whether all choices of both can be listed, given the rows of a device and of a sensor."""
+    choices = sensors.number_of_choices() if _entries(sensors, readings) < math.inf else math.inf
+    return choices <= _MOST_SENSOR_CHOICES and _entries(devices, size) * choices <= _MOST_PRODUCTS
+
+
+def _entries(rules: Constraints, size: int) -> float:
+    """The entries of the matrices of all choices, or infinity if the candidates are too many."""
+    choices = rules.number_of_choices()
+    if choices > 1 and len(rules.groups) * size > _MOST_ROWS:
         return math.inf
-    return choices * (count * size) ** 2
-
-
-def few_devices(candidates: int, size: int, fixed: int, count: int) -> bool:
-    """Whether all choices of devices can be listed."""
-    return candidates == count or entries(candidates, size, fixed, count) <= _MOST_ENTRIES
-
-
-def few_pairs(devices: float, sensors: float, sensor_rows: int) -> bool:
-    """Whether all choices of both can be listed, given the `entries` of each."""
-    choices = sensors / sensor_rows**2
-    return choices <= _MOST_SENSOR_CHOICES and devices * choices <= _MOST_PRODUCTS
+    return choices * (rules.quotas.longest() * size) ** 2
 
 
 @dataclass(frozen=True)
@@ -61,12 +62,28 @@ def best_design(
     plants: Sequence[StaticPlant],
     devices: Indices,
     sensors: Sequence[Indices | None],
+    affordable: Mask,
     seed: int,
 ) -> BestDesign:
     """Find the best pair of a row of `devices` and an entry of `sensors`.
 
     Under limits they are tried by their rising cost without limits, until that rules out the rest.
+
+    Args:
+        constant: The objective without control.
+        plants: All candidates in each scenario.
+        devices: The choices of devices, as rows that are padded by −1.
+        sensors: The choices of sensors, or just `None` for known loads.
+        affordable: Which pairs are allowed, of shape (sensors, devices).
+        seed: The seed of the samples that limits call for.
     """
+    count, longest = len(plants[0].loads), devices.shape[1]
+    if (devices < 0).any():
+        padded = np.where(devices < 0, count + np.arange(longest), devices)
+        own = best_design(
+            constant, [p.padded(longest) for p in plants], padded, sensors, affordable, seed
+        )
+        return replace(own, devices=own.devices[own.devices < count])
     size = plants[0].loads.shape[1]
     rows = (devices[..., None] * size + np.arange(size)).reshape(len(devices), -1)
     pairs = rows[:, :, None] * (len(plants[0].loads) * size) + rows[:, None]
@@ -89,14 +106,15 @@ def best_design(
         return values
 
     if plants[0].limits is None:
-        best = [(_first_least(values), values.min()) for values in map(unlimited, sensors)]
+        tables = map(np.where, affordable, map(unlimited, sensors), repeat(np.inf))
+        best = [(_first_least(values), values.min()) for values in tables]
         index = _first_least(np.array([value for _, value in best]))
         return BestDesign(devices[best[index][0]], sensors[index], best[index][1], np.inf)
 
     # On snapshots, limits can mend what a linear estimate gets wrong, so it bounds nothing.
     gaussian = not any(plant.distribution.outcomes for plant in plants)
     floors = np.array([unlimited(s) for s in sensors] if gaussian else [unlimited(None)])
-    floors = np.broadcast_to(floors, (len(sensors), len(devices)))
+    floors = np.where(affordable, floors, np.inf)
     return _within_limits(constant, plants, devices, sensors, floors, seed)
 
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...runtime.parallel import Array, Mask
-from .box_qp import minimise_in_box
+from .limits import minimise_within
 from .plant import StaticPlant
 from .saturation import rare_peaks, weighted_draw
 from .static_score import flat_rows, shifted_gram
@@ -59,10 +59,10 @@ def performance(plant: StaticPlant, seed: int, *, sensed: bool) -> Performance:
     miss = (estimate - truth) * bool(plant.distribution.outcomes)
     _, by_load, by_noise = np.hsplit(free, [1, 1 + truth.shape[1]])
     maps = np.vstack([by_load, miss]), np.vstack([by_noise, jitter * miss.any()])
-    pairs, (lower, upper) = plant.distribution.mapped(*maps), flat_rows(plant.limits).T
+    pairs, limits = plant.distribution.mapped(*maps), plant.limits
 
     def limited(dials: Array) -> tuple[Array, Mask]:
-        best, inside = minimise_in_box(gram, dials @ gram, lower, upper)
+        best, inside = minimise_within(gram, dials @ gram, limits)
         return np.where(inside.all(axis=1, keepdims=True), dials, best), ~inside
 
     peaks, batches = rare_peaks(gram, lambda dials: limited(dials)[0], free[:, 0], pairs), []

@@ -25,7 +25,7 @@ class StaticPlant:
         alpha: The price of effort.
         factor: V, for which the amplitudes cost `½ aᵀ (α + V Vᵀ) a − aᵀ P [1, ξ]`.
         loads: P, the adjoint of each device at the mean load and per unit of each ξ.
-        limits: The lowest and the highest amplitude, as two columns, or `None`.
+        limits: The limits of the amplitudes, as the module `limits` lays them out, or `None`.
         sensitivity: Readings per unit of each ξ, then of further ones that only sensors see.
         noise: The standard deviation of each reading's error, of shape (sensors, components).
         distribution: The distribution of ξ, which matters only under limits.
@@ -83,6 +83,15 @@ class StaticPlant:
     def unlimited(self) -> "StaticPlant":
         """The same plant without limits."""
         return replace(self, limits=None)
+
+    def padded(self, count: int) -> "StaticPlant":
+        """The plant with so many more devices that do nothing, to fill up shorter choices."""
+        factor, loads = (np.pad(a, ((0, count), (0, 0), (0, 0))) for a in (self.factor, self.loads))
+        limits = self.limits
+        if limits is not None:
+            free = np.broadcast_to((-np.inf, np.inf, np.inf), (count, *limits.shape[1:]))
+            limits = np.concatenate([limits, free])
+        return replace(self, factor=factor, loads=loads, limits=limits)
 
     def on(self, devices: Indices, sensors: Indices) -> "StaticPlant":
         """The plant of some of the candidates."""

@@ -12,7 +12,8 @@ import numpy as np
 
 from ...runtime.parallel import Array, Indices
 from ..core.woodbury import block_gains
-from .box_qp import minimise_in_box, restricted
+from .box_qp import restricted
+from .limits import clipped, minimise_within
 
 # Under limits, gains are only estimates. They rank the candidates, for which few samples do, and
 # the best few are then evaluated on all samples.
@@ -50,7 +51,7 @@ class ScenarioScore:
         factor: V, a factor of the coupling between the candidates.
         loads: P. For devices, the adjoint at the mean load and for each random coordinate.
         shift: For each row, the price α of effort or the variance of the noise.
-        limits: The lowest and the highest amplitude, as two columns, or `None`.
+        limits: The limits of the amplitudes, as the module `limits` lays them out, or `None`.
         samples: With limits, equally likely rows, by which to multiply the columns of P.
     """
 
@@ -95,7 +96,7 @@ class ScenarioScore:
         """What each row of `choices` takes off the constant."""
         gram = shifted_gram(rows_of(self.factor, choices), rows_of(self.shift, choices))
         loads = rows_of(self.loads, choices)
-        if self.samples is None:
+        if self.samples is None or not choices.shape[-1]:
             return block_gains(gram, loads)
         gains = np.linalg.solve(gram, loads).swapaxes(-1, -2)
         excess = self.amplitudes(choices, gram)[0] - self.samples @ gains
@@ -107,9 +108,8 @@ class ScenarioScore:
     ) -> tuple[Array, Array]:
         """The best ones within the limits for `count` samples, and which of them are free."""
         assert self.limits is not None and self.samples is not None
-        lower, upper = np.moveaxis(rows_of(self.limits, chosen), -1, 0)[..., None, :]
         loads = self.samples[:count] @ rows_of(self.loads, chosen).swapaxes(-1, -2)
-        best, free = minimise_in_box(gram, loads, lower, upper)
+        best, free = minimise_within(gram, loads, self.limits[chosen])
         return best, free.astype(np.float64)
 
     def response(self, chosen: Indices, count: int | None = None) -> tuple[Array, Array]:
@@ -143,8 +143,9 @@ class ScenarioScore:
         if self.limits is None:
             return block_gains(pivots, adjoints.reshape(count, size, adjoints.shape[1]))
         curvature = np.einsum("nii->ni", pivots).reshape(-1, 1)
-        lower, upper = np.hsplit(self.limits.reshape(-1, 2), 2)
-        steps = np.clip(adjoints / curvature, lower, upper)
+        steps = flat_rows(
+            clipped((adjoints / curvature).reshape(count, size, adjoints.shape[1]), self.limits)
+        )
         gains = np.einsum("ij,ij->i", steps, adjoints - curvature / 2 * steps) / steps.shape[1]
         return gains.reshape(count, size).sum(axis=1)
 

@@ -1,5 +1,7 @@
 """The smallest change of a reading that is a signal, and not round-off."""
 
+from collections.abc import Sequence
+
 from mpi4py import MPI
 
 import numpy as np
@@ -19,8 +21,8 @@ _PRECISION = 1e-14
 _PROBES = 2
 
 
-def reading_resolution(discrete: Discrete, reads: SparseMatrix) -> Array:
-    """For each real entry of this rank's readings, the size of its round-off. Collective."""
+def reading_resolution(discrete: Discrete, reads: Sequence[SparseMatrix]) -> Array:
+    """For each real entry of this rank's rows of `reads`, the size of its round-off. Collective."""
     noise_map, space = NoiseMap(discrete.response), discrete.space
     states = noise_map.misfits(white_noise(noise_map.keys, 9, _PROBES))
     states = np.hstack([RESOLUTION * states, _PRECISION * discrete.mean_state])
@@ -29,5 +31,5 @@ def reading_resolution(discrete: Discrete, reads: SparseMatrix) -> Array:
     peaks = np.zeros(space.field_count)
     np.maximum.at(peaks, space.fields, sizes)
     space.comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
-    levels = reads.magnitudes().apply(peaks[space.fields, None])[:, 0]
+    levels = np.vstack([matrix.magnitudes().apply(peaks[space.fields, None]) for matrix in reads])
     return np.repeat(levels, 1 + discrete.is_complex)

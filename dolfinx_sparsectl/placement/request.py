@@ -1,0 +1,141 @@
+"""What `place` is asked for in hardware: checked once, and turned into sites on any setup."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..domain.region_names import region_name
+from ..problem.hardware import Actuators, Sensors, as_groups, fingerprint
+from ..results.devices import Label
+from ..results.parts import Parts
+from ..results.setup import Setup
+from ..runtime import checks
+from ..runtime.errors import InputError
+from ..runtime.parallel import Indices, collective
+from ..runtime.progress import stage
+from ..sites.device_sites import device_sites
+from ..sites.sensor_sites import sensor_sites
+from ..sites.sites import Sites
+from .plants import StaticProblem
+
+
+@dataclass(frozen=True)
+class Request:
+    """The arguments of `place` that concern hardware, as its docstring describes them."""
+
+    actuators: tuple[Actuators, ...]
+    sensors: tuple[Sensors, ...]
+    budget: float | None
+    gap: float | None
+    period: float | None
+    delay: int
+    seed: int
+
+    @classmethod
+    def checked(cls, comm: MPI.Comm, **given: Any) -> "Request":
+        """Refuse arguments that are invalid, that do not go together, or that ranks differ in."""
+        with collective(comm):
+            for name, kind in (("actuators", Actuators), ("sensors", Sensors)):
+                given[name] = as_groups(given[name], kind, name)
+            for name in ("budget", "gap", "period"):
+                if given[name] is not None:
+                    given[name] = checks.real(name, given[name], positive=name == "period")
+            given |= {name: checks.integer(name, given[name]) for name in ("delay", "seed")}
+        for name, value in given.items():
+            checks.agree(
+                comm, name, [*map(fingerprint, value)] if isinstance(value, tuple) else value
+            )
+        request = cls(**given)
+        if refusal := request._refusal():
+            raise InputError(refusal)
+        return request
+
+    def _refusal(self) -> str:
+        groups: list[Any] = [*self.actuators, *self.sensors]
+        if self.period is not None and not (self.actuators and self.sensors):
+            return "period needs actuators and sensors, and is not supported without."
+        if self.period is None and (self.delay or any(g.derivative for g in self.sensors)):
+            return "delay and Sensors(derivative=) need a period, since they act in time."
+        if self.sensors and not self.actuators:
+            return "sensors go with actuators, and are not supported with coverage."
+        if self.budget is not None and all(group.price is None for group in groups):
+            return "budget is a sum of money, and needs Actuators or Sensors with a price."
+        if self.gap is not None and (self.period is not None or not self.actuators):
+            return "gap is supported only for actuators, and without a period."
+        return ""
+
+    def on(self, setup: Setup) -> StaticProblem:
+        """The sites in a reduced problem. Collective."""
+        with stage("assemble"):
+            sites = device_sites(setup, self.actuators)
+            spots = sensor_sites(setup, self.sensors) if self.sensors else None
+        if spots is not None and self.period is None:
+            # A static law can do without sensors, if the money is better spent on devices.
+            quotas = replace(spots.constraints.quotas, may_be_empty=True)
+            spots = replace(spots, constraints=replace(spots.constraints, quotas=quotas))
+        budget = np.inf if self.budget is None else self.budget
+        return StaticProblem(setup.reduction, sites, spots).within(budget)
+
+    def parameters(self) -> dict[str, Any]:
+        """The settings for a summary. What several groups state is a tuple, group by group."""
+
+        def stated(groups: tuple[Any, ...], name: str) -> Any:
+            values = [getattr(group, name) for group in groups]
+            if all(value is None for value in values):
+                return None
+            return values[0] if len(values) == 1 else tuple(values)
+
+        always = {name: stated(self.actuators, name) for name in ("radius", "limits")}
+        others = {
+            "amplitude": stated(self.actuators, "amplitude"),
+            "noise": stated(self.sensors, "noise"),
+            "budget": self.budget,
+            "gap": self.gap,
+            "period": self.period,
+            "delay": None if self.period is None else self.delay,
+        }
+        return always | {"seed": self.seed} | {k: v for k, v in others.items() if v is not None}
+
+
+@dataclass(frozen=True)
+class Bill:
+    """The parts of a design, in the order of its law.
+
+    Attributes:
+        parts: The groups, with the chosen points as `fixed`.
+        devices: The label of each device.
+        sensors: The label of each sensor.
+    """
+
+    parts: Parts
+    devices: list[Label]
+    sensors: list[Label]
+
+    @classmethod
+    def of(cls, problem: StaticProblem, devices: Indices, sensors: Indices | None) -> "Bill":
+        """The bill for the sorted numbers of some candidates. Collective."""
+        moved, spots = problem.devices.installed(devices), problem.sensors
+        if spots is None or sensors is None:
+            return cls(Parts(moved, ()), _labels(problem.devices, devices), [])
+        parts = Parts(moved, spots.installed(sensors))
+        return cls(parts, _labels(problem.devices, devices), _labels(spots, sensors))
+
+    def only(self, request: Request) -> Request:
+        """A request whose one choice is these parts."""
+        parts = self.parts
+        return replace(
+            request, actuators=parts.actuators, sensors=parts.sensors, budget=None, gap=None
+        )
+
+
+def _labels(sites: Sites[Any], numbers: Indices) -> list[Label]:
+    rules, labels = sites.constraints, []
+    for number, index in zip(numbers, rules.groups[numbers].tolist(), strict=True):
+        group = sites.groups[index]
+        price = 0.0 if number in rules.fixed and group.price is not None else group.price
+        region = None if group.region is None else region_name(group.region)
+        labels.append(Label(group=index, name=group.name, price=price, region=region))
+    return labels
