@@ -146,18 +146,50 @@ class WholeLoop:
         self.intensity = 2 * decay * (load.T @ load + partner.T @ partner)
         self.output, self.held = filtered if sensors.lag else signal, held
 
-    def objective(self, controller, delay=0, pieces=32):
-        """The cost under the exported matrices, by Simpson's rule in time. Infinite if unstable."""
-        c, size, dials = controller, len(self.generator), len(self.held)
-        # Van Loan's exponential, over a step so short that it cannot overflow.
-        halvings = max(0, int(np.log2(np.linalg.norm(self.generator, 1) * c.period / pieces)) + 1)
+    def runs(self, design, count, steps, delay=0, pieces=8):
+        """The mean cost of some runs around `step`, each after as many steps to settle."""
+        rng, controllers = np.random.default_rng(0), [design.controller() for _ in range(count)]
+        moved, noise = self._over(controllers[0].period / pieces)
+        values, vectors = np.linalg.eigh(noise)
+        root, x = vectors * np.sqrt(np.maximum(values, 0)), np.zeros((len(moved), count))
+        due, costs = [np.zeros((len(self.held), count))] * delay, np.zeros(count)
+        simpson = np.array([1, *[4, 2] * (pieces // 2 - 1), 4, 1]) / (3 * pieces)
+        for step in range(2 * steps):
+            seen = (self.output @ x).T + self.reads @ self.mean
+            seen += self.sensors.noise * rng.standard_normal(seen.shape)
+            due.append(np.array([c.step(r) for c, r in zip(controllers, seen, strict=True)]).T)
+            x = x + self.held.T @ (due.pop(0) - self.held @ x)
+            for piece, weight in enumerate(simpson):
+                x = moved @ x + root @ rng.standard_normal(x.shape) if piece else x
+                misfit = self.state @ x + self.mean[:, None] - self.target
+                cost = np.sum(misfit * (self.metric @ misfit), axis=0)
+                costs += (
+                    (step >= steps)
+                    * weight
+                    * (cost + self.alpha * self.efforts @ (self.held @ x) ** 2)
+                    / 2
+                )
+        return costs / steps
+
+    def _over(self, time):
+        """Van Loan's exponential, over a step so short that it cannot overflow, and doubled."""
+        size, halvings = (
+            len(self.generator),
+            max(0, int(np.log2(np.linalg.norm(self.generator, 1) * time)) + 1),
+        )
         block = np.block(
             [[-self.generator, self.intensity], [0 * self.intensity, self.generator.T]]
         )
-        block = la.expm(block * c.period / pieces / 2**halvings)
+        block = la.expm(block * time / 2**halvings)
         moved, noise = block[size:, size:].T, block[size:, size:].T @ block[:size, size:]
         for _ in range(halvings):
             moved, noise = moved @ moved, noise + moved @ noise @ moved.T
+        return moved, noise
+
+    def objective(self, controller, delay=0, pieces=32):
+        """The cost under the exported matrices, by Simpson's rule in time. Infinite if unstable."""
+        c, size, dials = controller, len(self.generator), len(self.held)
+        moved, noise = self._over(c.period / pieces)
         whole, added = np.eye(size), 0 * noise
         for _ in range(pieces):
             whole, added = moved @ whole, moved @ added @ moved.T + noise

@@ -12,7 +12,7 @@ from ..runtime.parallel import Array, on_root
 from ..runtime.progress import log
 from ..solvers.feedback.compensator import Compensator
 from ..solvers.feedback.continuous import DeviceRows, SensorRows, sample
-from ..solvers.feedback.limited_loop import Delivery, delivery
+from ..solvers.feedback.limited_loop import Delivery, Sampling, delivery
 from ..solvers.feedback.linear_loop import LinearLoop
 from ..solvers.feedback.riccati import covariance_root, stein
 from ..solvers.feedback.sampled_plant import MeanResponse, SampledPlant, padded
@@ -29,8 +29,8 @@ TOLERANCE, _LOOP_GAIN = 1e-3, 0.3
 _FIRST_RESIDUAL = 2e-2
 # Dense algebra on more states than this takes minutes.
 _MOST_STATES = 1200
-# With limits, so many runs go on until their standard error is this share of the objective.
-_RUNS, _SAMPLING_ERROR = 256, 2e-3
+# The runs that limits call for take a few seconds at most.
+_SAMPLING = Sampling(runs=512, tolerance=2e-3, longest=1500)
 # The covariance of the state is averaged over so many Gauss points of a period.
 _TIMES = 3
 
@@ -238,9 +238,7 @@ def judge(models: Sequence[InstalledModel], law: Compensator, seed: int = 0) -> 
     comm, given = models[0].dynamics.pencil.comm, models[0].installation
     errors, agreed = zip(*(model.converge(law) for model in models), strict=True)
     loops = (LinearLoop(model.plant, law) for model in models)
-    deliveries = on_root(
-        comm, lambda: tuple(delivery(loop, seed, _RUNS, _SAMPLING_ERROR) for loop in loops)
-    )
+    deliveries = on_root(comm, lambda: tuple(delivery(loop, seed, _SAMPLING) for loop in loops))
     converged = all(agreed) and all(part.stationary for part in deliveries)
     if any(part.cost == np.inf for part in deliveries):
         return Judgement(np.inf, np.inf, np.inf, 0.0, False, max(errors), converged, deliveries)

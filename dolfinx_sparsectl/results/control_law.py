@@ -11,6 +11,7 @@ from ..evaluation.evaluation import Evaluation, errors_by_cell
 from ..evaluation.failure_table import FailureTable
 from ..evaluation.mesh_error import mesh_error
 from ..evaluation.report import write_report
+from ..evaluation.simulation import Simulation, simulate
 from ..evaluation.trial import Choices, Specimen, Trial
 from ..laws.controller import Controller
 from ..laws.failures import Failures
@@ -123,6 +124,29 @@ class ControlLaw(Summarised):
     def controller(self) -> Controller:
         """A fresh controller at rest, for a design with a `period`. Not collective."""
         return Controller(self._feedback_law().plan)
+
+    def simulate(
+        self,
+        steps: int,
+        *,
+        seed: int = 0,
+        problem: Any = None,
+        scenario: int | None = None,
+        **options: Any,
+    ) -> Simulation:
+        """Run a fresh controller in its loop, by time steps on the whole mesh. Collective.
+
+        The loads start at their mean, and the state has settled under the mean dials.
+
+        Args:
+            steps: The number of periods.
+            seed: The seed of the loads and the sensors' errors. It gives the same run on any ranks.
+            problem: Another problem, as for `evaluate`. A loaded law needs one.
+            scenario: Which of several `Scenarios` holds, counted from zero.
+            **options: `actuators` and `sensors`, as for `evaluate`.
+        """
+        law = self._feedback_law()
+        return simulate(self._trial(problem, None, **options), law, steps, seed, scenario)
 
     def _feedback_law(self) -> FeedbackLaw:
         if not isinstance(law := self._laws[0], FeedbackLaw):

@@ -74,11 +74,11 @@ def test_the_nearest_dials_are_those_of_bounded_least_squares():
 
 def test_dials_keep_their_limits_without_windup():
     """After a long time at a limit, the controller is where a short time would have left it."""
-    first, second = (design(limits=(-0.5, 1.0)).controller() for _ in range(2))
-    cold = first.mean_readings - 1.0
+    first, second = (design(limits=(-4.0, 6.0)).controller() for _ in range(2))
+    cold = first.mean_readings - 3.0
     for controller, steps in ((first, 100), (second, 1000)):
         dials = np.array([controller.step(cold) for _ in range(steps)])
-        assert dials.min() >= -0.5 and dials.max() == 1.0
+        assert dials.min() >= -4 and dials.max() == 6
     for _ in range(10):
         assert first.step(first.mean_readings) == pytest.approx(
             second.step(first.mean_readings), abs=1e-3
@@ -150,7 +150,7 @@ print(json.dumps([d.tolist() for d in dials]))
 
 
 def test_a_saved_controller_loads_and_runs_with_numpy_alone(comm, folder):
-    result = design(limits=(-0.5, 1.0))
+    result = design(limits=(-4.0, 6.0))
     result.save(folder)
     law = sc.load(folder, comm)
     assert str(law) == str(result) and law.summary["format_version"] == 3

@@ -1,5 +1,8 @@
 """The objective of a controller is what an independent model with every unknown gives for it."""
 
+from dataclasses import replace
+from functools import partial
+
 import numpy as np
 import plants
 import pytest
@@ -71,6 +74,61 @@ def test_a_plant_that_is_unstable_without_control(comm):
     )
     design = check(comm, lambda c: plants.slab(c, reaction=-6.0), actuators, sensors, 0.05)
     assert design.uncontrolled_objective == np.inf
+
+
+def test_limits_that_bind(comm):
+    actuators = sc.Actuators(2, radius=0.13, at=HEATERS, limits=(-1, 3), lag=0.05)
+    sensors, plant = sc.Sensors(2, noise=0.02, at=THERMOMETERS), partial(plants.slab, n=4)
+    design = sc.place(
+        plants.problem(plant(comm)), actuators=actuators, sensors=sensors, period=0.1, delay=1
+    )
+    loop = partial(
+        WholeLoop, centres=HEATERS, points=THERMOMETERS, actuators=actuators, sensors=sensors
+    )
+    costs = on_first_rank(comm, lambda alone: loop(plant(alone)).runs(design, 100, 100, delay=1))
+    error = np.hypot(costs.std(ddof=1) / np.sqrt(len(costs)), design.standard_error)
+    unlimited = on_first_rank(
+        comm, lambda alone: loop(plant(alone)).objective(design.controller(), 1)
+    )
+    assert min(device.saturation for device in design.devices) > 0.2
+    assert abs(design.objective - costs.mean()) < 3 * error < abs(design.objective - unlimited)
+
+
+def test_one_controller_serves_all_scenarios(comm):
+    """The best controller of the nominal drum is unstable with the others."""
+    actuators = sc.Actuators(2, radius=0.11, at=[(0.2, 0.2), (1.0, 0.8)])
+    sensors = sc.Sensors(2, noise=0.003, at=[(0.3, 0.2), (1.1, 0.7)])
+    hardware, cells = {"actuators": actuators, "sensors": sensors, "period": 0.04}, (7, 5)
+    mesh = plants.space_of(plants.drum(comm, cells=cells)["a"]).mesh
+    drums = [plants.problem(plants.drum(comm, k, mesh=mesh)) for k in (0.8, 1.0, 1.2)]
+    design, nominal = (
+        sc.place(p, **hardware) for p in (sc.Scenarios(drums, [0.5, 0.25, 0.25]), drums[1])
+    )
+    soft, middle, stiff = (partial(plants.drum, stiffness=k, cells=cells) for k in (0.8, 1.0, 1.2))
+    costs = [delivered(comm, plant, design, actuators, sensors) for plant in (soft, middle, stiff)]
+    assert delivered(comm, soft, nominal, actuators, sensors) == np.inf
+    assert design.objective == pytest.approx(np.dot([0.5, 0.25, 0.25], costs), rel=2e-3)
+    assert nominal.objective < design.objective < 0.3 * design.uncontrolled_objective
+
+
+def test_scenarios_with_different_means(comm):
+    def plants_on(comm):
+        first = plants.slab(comm, n=4)
+        return [
+            first,
+            first | {"uncertainty": [replace(first["uncertainty"][0], mean=(1.0, -1.0))]},
+        ]
+
+    actuators, sensors = (
+        sc.Actuators(2, radius=0.13, at=HEATERS),
+        sc.Sensors(2, noise=0.02, at=THERMOMETERS),
+    )
+    scenarios = sc.Scenarios([*map(plants.problem, plants_on(comm))])
+    design = sc.place(scenarios, actuators=actuators, sensors=sensors, period=0.05)
+    costs = [
+        delivered(comm, lambda c, i=i: plants_on(c)[i], design, actuators, sensors) for i in (0, 1)
+    ]
+    assert design.objective == pytest.approx(np.mean(costs), rel=2e-3)
 
 
 def test_boundary_values_that_oscillate(comm):

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 from mpi4py import MPI
 
 from ...runtime.errors import InputError
-from ...runtime.parallel import collective, on_root
+from ...runtime.parallel import Array, collective, on_root
 from ..summary import Summary
 from .scene import Scene
 
@@ -70,6 +70,17 @@ def show_tradeoff(
         from .tradeoff import draw_tradeoff
 
         return draw_tradeoff(results, ax)
+
+    return _show(comm, path, draw)
+
+
+def show_run(comm: MPI.Comm, path: Target, *series: Array) -> "Figure | None":
+    """Draw the times, readings, dials and cost of a simulation."""
+
+    def draw() -> "Figure":
+        from .run import draw_run
+
+        return draw_run(*series)
 
     return _show(comm, path, draw)
 

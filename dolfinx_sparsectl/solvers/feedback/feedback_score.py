@@ -174,5 +174,5 @@ def best_pairs(
         errors = np.array([solved.law.value[own].ravel() for solved in seen])
         costs = np.array([c.constant + errors @ c.drive.ravel() / 2 for c in couplings])
         stable = np.outer([s.discount == 1 for s in moved], [s.discount == 1 for s in seen])
-        table = table + chance * np.where(stable, costs, np.inf)
+        table = table + chance * np.where(stable & (costs >= 0), costs, np.inf)
     return table

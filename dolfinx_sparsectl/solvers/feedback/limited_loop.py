@@ -16,12 +16,29 @@ from .truncation import small_plant
 # A limit that is this many standard deviations away is met less than once in 10^15 periods.
 _OUT_OF_REACH = 8.0
 # The first window of a run lasts as long as the loop's memory, within these bounds. Each further
-# window is twice as long, and the last one gives the estimate.
-_FIRST_WINDOW, _MOST_WINDOWS = (40, 300), 5
+# window is twice as long, and the last two give the estimate. So there are at least three.
+_FIRST_WINDOW = (30, 300)
 # The runs use a plant whose cost without limits is right to this share.
 _TRUNCATION = 2e-4
+# Two windows differ by chance by up to so many standard errors.
+_CHANCE = 4.0
 # A run has diverged once its cost is this many times that without limits.
 _DIVERGED = 1e12
+
+
+@dataclass(frozen=True)
+class Sampling:
+    """How much work the runs may take.
+
+    Attributes:
+        runs: The number of independent runs.
+        tolerance: The runs go on until the standard error is below this share of the cost.
+        longest: The runs end anyway after the first window of so many periods.
+    """
+
+    runs: int
+    tolerance: float
+    longest: int
 
 
 @dataclass(frozen=True)
@@ -50,17 +67,10 @@ class Delivery:
         return np.maximum(np.diag(self.covariance)[-len(self.mean) :], 0)
 
 
-def delivery(loop: LinearLoop, seed: int, runs: int, tolerance: float) -> Delivery:
+def delivery(loop: LinearLoop, seed: int, sampling: Sampling) -> Delivery:
     """Evaluate a loop with its limits.
 
     Only the difference from the loop without limits is sampled, under the same noise.
-
-    Args:
-        loop: The plant and the controller.
-        seed: The seed of the noise.
-        runs: The number of independent runs.
-        tolerance: The runs go on until the standard error is below this share of the cost, or
-            until they reach their cap.
     """
     law, size = loop.law, len(loop.law.D)
     unstable = Delivery(np.inf, 0.0, law.mean_dials, np.full((size, size), np.inf), np.zeros(size))
@@ -76,32 +86,30 @@ def delivery(loop: LinearLoop, seed: int, runs: int, tolerance: float) -> Delive
         return abs(LinearLoop(small, law).cost - loop.cost) <= _TRUNCATION * loop.cost
 
     small, lift = small_plant(loop, suffices)
-    sampler = _Runs(LinearLoop(small, law), seed, runs)
-    radius = spectral_radius(sampler.loop.transition)
-    steps, before = int(np.clip(2 / (1 - radius), *_FIRST_WINDOW)), None
-    for window in range(_MOST_WINDOWS):
-        extra, moments, saturation = sampler.window(steps * 2**window)
-        if not np.all(abs(extra) < _DIVERGED * loop.cost):
+    sampler, root = _Runs(LinearLoop(small, law), seed, sampling.runs), np.sqrt(sampling.runs)
+    steps = int(np.clip(2 / (1 - spectral_radius(sampler.loop.transition)), *_FIRST_WINDOW))
+    sampler.window(steps)
+    last = sampler.window(steps := 2 * steps)
+    while True:
+        before, last = last, sampler.window(steps := 2 * steps)
+        if not np.all(abs(last[0]) < _DIVERGED * loop.cost):
             return unstable
-        cost, error = loop.cost + extra.mean(), extra.std(ddof=1) / np.sqrt(runs)
-        drift = np.full(runs, np.inf) if before is None else extra - before
-        still = before is not None and abs(drift.mean()) <= max(
-            3 * drift.std(ddof=1) / np.sqrt(runs), tolerance * cost
+        extra, moments, saturation = ((a + 2 * b) / 3 for a, b in zip(before, last, strict=True))
+        cost, error, drift = loop.cost + extra.mean(), extra.std(ddof=1) / root, last[0] - before[0]
+        still = abs(drift.mean()) <= max(
+            _CHANCE * drift.std(ddof=1) / root, sampling.tolerance * cost
         )
-        if still and error <= tolerance * cost:
+        if (still and error <= sampling.tolerance * cost) or steps >= sampling.longest:
             break
-        before = extra
     lift, shift = block_diagonal(lift, np.eye(size)), moments[-1]
     covariance = loop.joint_covariance + lift @ (moments[:-1] - np.outer(shift, shift)) @ lift.T
     mean = np.clip(mean + shift[-size:], law.lower, law.upper)
     return Delivery(float(cost), float(error), mean, covariance, saturation, bool(still))
 
 
-def limited_cost(
-    plants: Sequence[SampledPlant], law: Compensator, runs: int, tolerance: float
-) -> float:
+def limited_cost(plants: Sequence[SampledPlant], law: Compensator, sampling: Sampling) -> float:
     """The objective over all scenarios. Every call meets the same noise."""
-    costs = np.array([delivery(LinearLoop(p, law), 0, runs, tolerance).cost for p in plants])
+    costs = np.array([delivery(LinearLoop(p, law), 0, sampling).cost for p in plants])
     return float(costs @ [p.probability for p in plants]) if np.isfinite(costs).all() else np.inf
 
 

@@ -33,6 +33,15 @@ def stein(transition: Array, source: Array) -> Array | None:
     return None
 
 
+def is_stable(transition: Array) -> bool:
+    """Whether the powers of a matrix decay."""
+    for _ in range(_MOST_DOUBLINGS):
+        if not 1 <= (size := np.linalg.norm(transition)) < _EXPLODED:
+            return bool(size < 1)
+        transition = transition @ transition
+    return False
+
+
 def spectral_radius(matrix: Array) -> float:
     """The largest modulus of an eigenvalue."""
     return float(np.max(abs(np.linalg.eigvals(matrix)), initial=0))
@@ -69,7 +78,11 @@ def regulator(a: Array, b: Array, q: Array, cross: Array, r: Array) -> Regulator
     if value is None:
         return None
     curvature = r + b.T @ value @ b
-    return Regulator(value, np.linalg.solve(curvature, b.T @ value @ a + cross.T), curvature)
+    # A growing mode that only round-off connects to the inputs gives a solution of no digits.
+    if not np.linalg.eigvalsh(curvature * np.outer(scale, scale)).min(initial=1) > 0:
+        return None
+    gain = np.linalg.solve(curvature, b.T @ value @ a + cross.T)
+    return Regulator(value, gain, curvature) if is_stable(a - b @ gain) else None
 
 
 def _doubled(power: Array, reach: Array, cost: Array) -> Array | None:

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...runtime.parallel import Array, Mask
 from .compensator import Compensator, Setting, optimal_compensator
-from .limited_loop import limited_cost
+from .limited_loop import Sampling, limited_cost
 from .linear_loop import LinearLoop, weighted_cost
 from .nearest_dials import nearest_dials
 from .riccati import stein
@@ -18,8 +18,9 @@ from .tuning import tuned_compensator
 # Where limits bind, a gentler controller can do better. It is designed for a price of effort
 # that rises by this factor, for as long as that pays.
 _GENTLER, _MOST_TRIES = 5.0, 8
-# Controllers are compared by so many runs, to this share of their cost.
-_RUNS, _RESOLUTION = 64, 5e-3
+# Controllers are compared under the same noise, so short runs tell this share of their cost.
+_RESOLUTION = 5e-3
+_COMPARISON = Sampling(runs=128, tolerance=_RESOLUTION, longest=200)
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,7 @@ class Blueprint:
         law = self._linear(setting, 1.0)
         if law is None or not law.is_limited:
             return law and _with_spread(plants, small_law(plants, law))
-        cost = limited_cost(plants, law, _RUNS, _RESOLUTION)
+        cost = limited_cost(plants, law, _COMPARISON)
         inside = (setting.lower < setting.mean_dials) & (setting.mean_dials < setting.upper)
         # A dial that rests at a limit can only move one way, which may cost more than it gains.
         options = [setting] + [replace(setting, moving=inside)] * bool(
@@ -71,13 +72,13 @@ class Blueprint:
                 trial = self._linear(option, _GENTLER**power)
                 if trial is None or weighted_cost(plants, trial) > cost:
                     break
-                value = limited_cost(plants, trial, _RUNS, _RESOLUTION)
+                value = limited_cost(plants, trial, _COMPARISON)
                 law, cost = (trial, value) if value < cost else (law, cost)
                 if value > last:
                     break
                 last = value
         small = small_law(plants, law)
-        holds = limited_cost(plants, small, _RUNS, _RESOLUTION) <= (1 + _RESOLUTION) * cost
+        holds = limited_cost(plants, small, _COMPARISON) <= (1 + _RESOLUTION) * cost
         return _with_spread(plants, small if holds else law)
 
     def _linear(self, setting: Setting, factor: float) -> Compensator | None:

@@ -9,7 +9,7 @@ import numpy as np
 from ...runtime.parallel import Array
 from .compensator import Compensator
 from .linear_loop import LinearLoop, weighted_cost
-from .riccati import balancing, stein
+from .riccati import balancing, is_stable, stein
 from .sampled_plant import SampledPlant
 
 # The orders that are tried grow by this factor.
@@ -88,7 +88,7 @@ def small_law(plants: Sequence[SampledPlant], law: Compensator) -> Compensator:
 
     def attempt(order: int) -> Compensator | None:
         small = law.truncated(left[:, :order], right[:, :order])
-        stable = stein(small.A - small.windup @ small.C, 0 * small.A) is not None
+        stable = is_stable(small.A - small.windup @ small.C)
         return small if stable and weighted_cost(plants, small) <= (1 + _LAW_LOSS) * cost else None
 
     return _fewest(values, _LAW_FLOOR, attempt, law)

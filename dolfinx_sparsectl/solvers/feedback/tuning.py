@@ -13,7 +13,7 @@ import numpy as np
 from ...runtime.parallel import Array, Mask
 from .compensator import Compensator, Setting, optimal_compensator
 from .linear_loop import LinearLoop, weighted_cost
-from .riccati import regulator, spectral_radius, stein
+from .riccati import is_stable, regulator, spectral_radius
 from .sampled_plant import SampledPlant, block_diagonal
 from .truncation import small_law
 
@@ -77,7 +77,7 @@ def _stabilised(
 
 def _without_windup(law: Compensator) -> Compensator | None:
     """Make sure that the state stays bounded while the dials are held at their limits."""
-    if stein(law.A - law.windup @ law.C, 0 * law.A) is not None:
+    if is_stable(law.A - law.windup @ law.C):
         return law
     noise = np.linalg.inv(law.metric)
     start, source = law.A - law.windup @ law.C, law.windup @ noise @ law.windup.T
