@@ -173,13 +173,19 @@ def against_release(repeats: int, source: Path) -> Iterator[str]:
         yield line(f"against the release, {label}", detail, new.all() / old.all(), "≤ 1×")
 
 
-def multigrid(repeats: int) -> Iterator[str]:
-    """GAMG against MUMPS in 3D. The large mesh takes minutes, so it runs once."""
-    for n, rounds, target in ((40, repeats, "≤ 2×"), (80, 1, "≤ 1×")):
-        jobs = Job("ours", n, 3), Job("ours", n, 3, options="-sparsectl_pc_type gamg")
-        direct, gamg = side_by_side(rounds, *jobs)
-        label = f"`gamg` against MUMPS, Poisson on {n}³ cubes"
-        yield line(label, f"{gamg} against {direct}", gamg.all() / direct.all(), target)
+def multigrid(repeats: int, n: int = 40, target: str = "≤ 2×") -> Iterator[str]:
+    """GAMG against MUMPS in 3D, which must find the same objective."""
+    jobs = Job("ours", n, 3), Job("ours", n, 3, options="-sparsectl_pc_type gamg")
+    direct, gamg = side_by_side(repeats, *jobs)
+    if (difference := abs(gamg[0]["objective"] / direct[0]["objective"] - 1)) > 1e-7:
+        raise RuntimeError(f"The objective with multigrid differs by {difference:.1e}.")
+    label = f"`gamg` against MUMPS, Poisson on {n}³ cubes"
+    yield line(label, f"{gamg} against {direct}", gamg.all() / direct.all(), target)
+
+
+def large_multigrid(_: int) -> Iterator[str]:
+    """The same on a mesh that takes minutes, so it runs once."""
+    return multigrid(1, 80, "≤ 1×")
 
 
 def small_alpha(repeats: int) -> Iterator[str]:
@@ -282,6 +288,7 @@ OTHERS = (
     scale,
     cube,
     multigrid,
+    large_multigrid,
     small_alpha,
     area,
     hardware,
