@@ -137,6 +137,17 @@ def test_less_memory_makes_larger_groups_and_the_same_result(comm, monkeypatch):
     assert sizes[0] == comm.size > sizes[-1]
 
 
+@pytest.mark.parametrize("options", [{}, {"pc_type": "gamg"}], ids=str)
+def test_groups_of_several_ranks_share_out_the_columns(comm, monkeypatch, options):
+    if comm.size < 3:
+        pytest.skip("needs three ranks")
+    monkeypatch.setattr(inverse, "claim_copies", lambda *_: 2)
+    model = reduced(band(comm, 1, 12), **options)
+    assert comm.allreduce(factors_held(model)[0].groups.own.size, op=max) > 1
+    expected = cases.reference(comm, lambda alone: band(alone, 1, 12), 4e-3)
+    assert sc.solve(model, beta=4e-3).objective == pytest.approx(expected.objective, rel=1e-8)
+
+
 def test_factors_that_cannot_fit_are_refused_before_any_is_made(comm, monkeypatch):
     problem = cases.problem(diffusion(dmesh.create_unit_cube(comm, 12, 12, 12), uncertainty=[]))
     factor = sc.reduce(problem, rank=0)._setup.discrete[0].response.operator
