@@ -19,7 +19,7 @@ from .candidate_boxes import Box
 from .static_score import ScenarioScore, flat_rows
 
 # A node that has to be split anyway needs its bound only to this share of its distance from the
-# cutoff. Solving more closely saves fewer nodes than it costs.
+# cutoff, or of its value if the cutoff is far. The bound then serves only to order the nodes.
 _SHARE = 0.3
 # A node takes about six steps. Its bound holds wherever they stop, so these only cap the work.
 _MOST_STEPS, _MOST_HALVINGS = 30, 12
@@ -111,7 +111,7 @@ class Objective:
             dual = DualPoint(float(base), [gains[span] for span in spans])
             found.append((dual.bound(counts), dual))
             bound, value = max(bound for bound, _ in found), self.constant - state.gain
-            if bound >= cutoff or value - bound <= _SHARE * (min(cutoff, self.constant) - value):
+            if bound >= cutoff or value - bound <= _SHARE * min(cutoff - value, abs(value)):
                 break
             entering = [span.start + np.argsort(gains[span])[-_ENTERING:] for span in spans]
             working = np.unique(np.concatenate([np.flatnonzero(densities), *entering]))
