@@ -1,4 +1,4 @@
-"""How a law's objective changes on an exact state, estimated from a state of higher degree."""
+"""How a law's objective changes on an exact state, estimated from states of higher degree."""
 
 from collections.abc import Sequence
 
@@ -12,25 +12,55 @@ from ..reduction.modes import NoiseMap
 from ..response.discretise import Discrete
 from ..results.setup import Setup
 from ..runtime.errors import InputError
-from ..runtime.parallel import Array, largest
+from ..runtime.parallel import Array, largest, total
 from .richer import richer_statement
 from .trial import Trial
 
 # Two assemblies of one problem give states that agree to this share, also with iterative solves.
 _SAME = 1e-6
+# Two objectives that differ by more than this share of the smaller are not extrapolated.
+_SETTLING = 0.5
+# The most unknowns of the second richer space, in a plane and in a solid. Their factorisation takes
+# about ten seconds and a few gigabytes.
+_MOST_UNKNOWNS = {2: 600_000, 3: 150_000}
 
 
-def mesh_error(trial: Trial, degrees: int = 1) -> float:
-    """The share by which the objective grows if the state has more `degrees`. Collective."""
-    setup = trial.setup
-    _require_unchanged(setup, _posed(trial, setup.statements))
-    own = trial.costs(trial.outcomes(Failures()))[0]
+def mesh_error(trial: Trial) -> float:
+    """The share by which the objective grows on an exact state. Collective.
+
+    The law is tried at one degree more and, if that is affordable, at two more. At a re-entrant
+    corner or the end of a Dirichlet condition, one degree may find only half of the error. There it
+    falls like `degree⁻²`, which gives the limit. Elsewhere the last step is too small to matter.
+    """
+    _require_unchanged(trial.setup, _posed(trial, trial.setup.statements))
+    own = _objective(trial)
     if not np.isfinite(own):
         raise InputError("The loop is unstable on this problem, so it has no objective to compare.")
-    rich = _posed(trial, [richer_statement(stated, degrees) for stated in setup.statements])
-    other = Trial(trial.specimen, rich, trial.choices)
-    richer = other.costs(other.outcomes(Failures()))[0]
-    return richer / own - 1 if own else np.inf if richer else 0.0
+    exact = richer_objective(trial, 1)
+    if _affords_two(trial.setup):
+        first, exact = exact, richer_objective(trial, 2)
+        degree = max(stated.space.degree for stated in trial.setup.statements)
+        ratio = ((degree + 2) / (degree + 1)) ** 2
+        # A last step that is large is not yet in that regime.
+        if abs(exact - first) < _SETTLING * min(exact, first):
+            exact += (exact - first) / (ratio - 1)
+    return exact / own - 1 if own else np.inf if exact else 0.0
+
+
+def richer_objective(trial: Trial, degrees: int) -> float:
+    """The objective of the same law, if the state has so many more `degrees`. Collective."""
+    stated = [richer_statement(statement, degrees) for statement in trial.setup.statements]
+    return _objective(Trial(trial.specimen, _posed(trial, stated), trial.choices))
+
+
+def _objective(trial: Trial) -> float:
+    return trial.costs(trial.outcomes(Failures()))[0]
+
+
+def _affords_two(setup: Setup) -> bool:
+    dim, spaces = setup.nodes.mesh.topology.dim, [stated.space for stated in setup.statements]
+    unknowns = sum(space.rows * (1 + 2 / space.degree) ** dim for space in spaces)
+    return total(setup.nodes.comm, unknowns) <= _MOST_UNKNOWNS[max(dim, 2)]
 
 
 def _posed(trial: Trial, statements: Sequence[Statement]) -> Setup:

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from dolfinx import mesh as dmesh
 from hardware import FOUR, THREE
 from response import formulations
 
@@ -30,13 +31,44 @@ def boundary_values(mesh, degree):
 
 def test_boundary_values_and_an_edge_across_a_corner(comm):
     mesh = cases.square(comm, 6)
-    poor, rich = (cases.problem(boundary_values(mesh, degree)) for degree in (1, 2))
-    hardware = {
-        "actuators": sc.Actuators(4, radius=0.2, at=FOUR),
-        "sensors": sc.Sensors(3, noise=0.02, at=THREE),
-    }
-    model = sc.reduce(poor)
-    for law in (sc.solve(model, beta=model.beta_max / 5), sc.place(model, **hardware)):
-        expected = law.evaluate(rich).objective / law.objective - 1
-        assert abs(expected) > 1e-3
-        assert law.mesh_error() == pytest.approx(expected, rel=1e-7)
+    poor, *richer = (cases.problem(boundary_values(mesh, degree)) for degree in (1, 2, 3))
+    law = sc.place(
+        poor,
+        actuators=sc.Actuators(4, radius=0.2, at=FOUR),
+        sensors=sc.Sensors(3, noise=0.02, at=THREE),
+    )
+    second, third = (law.evaluate(problem).objective for problem in richer)
+    limit = (9 * third - 4 * second) / 5
+    assert abs(limit / law.objective - 1) > 1e-3
+    assert law.mesh_error() == pytest.approx(limit / law.objective - 1, rel=1e-6)
+
+
+def test_against_an_exact_state(comm, folder):
+    """Without control, `−y″ = m sin πx` with zero ends gives `y = m sin(πx)/π²`."""
+    mesh = dmesh.create_unit_interval(comm, 4)
+    arguments = cases.diffusion(mesh, target=0.0)
+    space, x = cases.space_of(arguments), ufl.SpatialCoordinate(mesh)[0]
+    load = ufl.inner(ufl.sin(np.pi * x), ufl.TestFunction(space)) * ufl.dx(degree=2)
+    ends = cases.clamp(space, lambda x: abs(x[0] - 0.5) > 0.499)
+    problem = cases.problem(arguments, bcs=[ends], uncertainty=[sc.RandomLoads([load])])
+    law = sc.solve(problem, beta=1e3)
+    law.save(folder)
+    expected = 1 / (4 * np.pi**4) / law.objective - 1
+    assert expected > 0.05
+    assert law.mesh_error() == pytest.approx(expected, rel=0.02)
+    assert sc.load(folder, comm).mesh_error(problem) == pytest.approx(law.mesh_error(), rel=1e-9)
+
+
+def test_blocks_and_a_mixed_element_agree_on_an_enclosed_flow(comm):
+    flows = [formulations.stokes(comm, enclosed=True, blocked=blocked) for blocked in (False, True)]
+    mixed, blocks = (sc.solve(cases.problem(flow), beta=0).mesh_error() for flow in flows)
+    assert abs(mixed) > 1e-3 and mixed == pytest.approx(blocks, rel=1e-6)
+
+
+def test_a_changed_constant_is_noticed(comm):
+    mesh = cases.square(comm, 4)
+    shift = cases.constant(mesh, 0.0)
+    law = sc.solve(cases.problem(cases.diffusion(mesh, shift=shift)), beta=0)
+    shift.value = -0.01
+    with pytest.raises(ValueError, match="has changed since it was reduced"):
+        law.mesh_error()
