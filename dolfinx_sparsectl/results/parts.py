@@ -1,6 +1,6 @@
 """The hardware of a design, stated so that it can be installed on another mesh."""
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,8 @@ import ufl
 from ..problem.hardware import Actuators, Sensors, reads_boundary
 from ..runtime import checks
 from ..runtime.errors import InputError
+from ..runtime.parallel import Array
+from .outlines import footprint_outline
 
 # Arguments that only guide the choice of places, and so do not matter once that is made.
 _FOR_THE_SEARCH = ("at", "region", "spacing")
@@ -25,11 +27,20 @@ class Parts:
         sensors: The groups of sensors.
         unsaved: For a loaded law, the arguments that the save could not hold. Each is the list
             ("actuators" or "sensors"), the position in it, and the argument's name.
+        outlines: For a loaded law, the outline of the footprint of each group of devices.
     """
 
     actuators: tuple[Actuators, ...]
     sensors: tuple[Sensors, ...]
-    unsaved: tuple[tuple[str, int, str], ...] = field(default=())
+    unsaved: tuple[tuple[str, int, str], ...] = ()
+    outlines: tuple[list[Array], ...] = ()
+
+    def outline(self, index: int) -> list[Array]:
+        """The lines round the footprint of a group of devices, as offsets. Others have none."""
+        group = self.actuators[index]
+        if group.footprint is None:
+            return self.outlines[index] if self.outlines else []
+        return footprint_outline(group, group.fixed.shape[1])
 
     def encode(self) -> dict[str, Any]:
         """The groups as lists and numbers. An argument that is code is named in `unsaved`."""
@@ -46,6 +57,8 @@ class Parts:
                 kept = {n: v for n, v in values.items() if n not in (*_FOR_THE_SEARCH, *_CODE)}
                 if isinstance(group, Sensors) and reads_boundary(group):
                     kept["on_boundary"] = True
+                if kind == "actuators" and (lines := self.outline(index)):
+                    kept["outline"] = lines
                 content[kind].append(kept | {"unsaved": unsaved})
         return content
 
@@ -53,11 +66,14 @@ class Parts:
     def decode(cls, content: dict[str, Any]) -> "Parts":
         """The inverse of `encode`, after a passage through JSON."""
         groups: dict[str, list[Any]] = {"actuators": [], "sensors": []}
-        unsaved = []
+        unsaved, outlines = [], []
         for kind, make in (("actuators", Actuators), ("sensors", Sensors)):
             for index, entry in enumerate(content[kind]):
                 unsaved += [(kind, index, _CODE[_CODE.index(name)]) for name in entry["unsaved"]]
                 values = {name: value for name, value in entry.items() if name != "unsaved"}
+                if kind == "actuators":
+                    lines = values.pop("outline", [])
+                    outlines.append([np.array(line, dtype=float).reshape(-1, 3) for line in lines])
                 if values.pop("on_boundary", False):
                     values["region"] = ufl.ds
                 if values.get("limits") is not None:
@@ -67,7 +83,9 @@ class Parts:
                     groups[kind].append(make(**values))
                 except InputError as error:
                     raise ValueError(str(error)) from None  # The save is damaged, not the input.
-        return cls(tuple(groups["actuators"]), tuple(groups["sensors"]), tuple(unsaved))
+        return cls(
+            tuple(groups["actuators"]), tuple(groups["sensors"]), tuple(unsaved), tuple(outlines)
+        )
 
     def completed(self, actuators: Any, sensors: Any) -> "Parts":
         """Take `reads` and `footprint` from groups that the user gives, as to `place`.

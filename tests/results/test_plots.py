@@ -10,9 +10,11 @@ import numpy as np
 import pytest
 import ufl
 from dolfinx import fem
+from dolfinx import mesh as dmesh
 from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.image import imread
+from matplotlib.transforms import Bbox
 from results.specimens import (
     by_position,
     files_of,
@@ -282,3 +284,49 @@ def test_amplitudes_are_drawn_by_modulus_and_phase(comm, folder, shape):
 def test_a_scalar_has_no_pairs(result):
     with pytest.raises(ValueError, match="first axis of length two"):
         result.plot(amplitudes=True)
+
+
+def test_labels_keep_off_a_small_zone_and_each_error_has_its_scale(comm):
+    mesh = make_mesh("triangle", comm, 10)
+    zone = cases.measure(mesh, "dx", lambda x: np.all(abs(x[:2] - 0.5) < 0.11, axis=0))
+    ring = 0.5 + 0.1 * np.array([(-1, -1), (1, -1), (-1, 1), (1, 1)])
+    result = sc.place(
+        make_problem(mesh, observe=zone, target=3.0, alpha=1e-8),
+        actuators=sc.Actuators(4, radius=0.05, at=ring),
+        sensors=sc.Sensors(2, noise=1e-3, at=[(0.5, 0.5), (0.52, 0.5)]),
+    )
+    if (figure := result.plot(errors=True)) is None:
+        return
+    figure.draw_without_rendering()
+    axes, with_control = (
+        panels(figure)[title] for title in ("rms of the control", "rms tracking error with control")
+    )
+    boxes = [text.get_bbox_patch().get_window_extent() for text in axes.texts if text.get_text()]
+    inner = Bbox(axes.transData.transform([(0.41, 0.41), (0.59, 0.59)]))
+    assert len(boxes) == 6 and not any(box.overlaps(inner) for box in boxes)
+    assert all(a.padded(-2).count_overlaps(boxes) == 1 for a in boxes)
+    assert np.allclose(with_control.collections[-1].get_offsets(), result.sensors)
+    free, controlled = (bar.get_ylim()[1] for bar in figure.axes[-2:])
+    assert controlled < free / 5
+
+
+def test_the_plan_of_a_slab_is_its_largest_view(comm):
+    mesh = dmesh.create_box(comm, [[0, 0, 0], [3, 1, 0.05]], [3, 2, 1], dmesh.CellType.hexahedron)
+    if (figure := solve(make_problem(mesh)).plot()) is not None:
+        assert panels(figure)["largest rms along z"].get_position().width > 0.7
+
+
+def test_footprints_keep_their_shape_in_a_save_and_points_are_marked(comm, folder):
+    def bar(x):
+        return 1.0 * (abs(x[0]) < 0.2) * (abs(x[1]) < 0.05)
+
+    groups = [
+        sc.Actuators(1, radius=0.3, at=[(0.4, 0.3)], footprint=bar),
+        sc.Actuators(1, radius=0, at=[(0.8, 0.7)]),
+    ]
+    sc.place(make_problem(make_mesh("triangle", comm, 6)), actuators=groups).save(folder)
+    if (figure := sc.load(folder, comm).plot(panel="rms")) is not None:
+        corners = figure.axes[0].lines[-1].get_xydata()
+        box = [*np.nanmin(corners, axis=0), *np.nanmax(corners, axis=0)]
+        assert box == pytest.approx([0.2, 0.25, 0.6, 0.35], abs=1e-3)
+        assert np.allclose(figure.axes[0].collections[-1].get_offsets(), [(0.8, 0.7)])

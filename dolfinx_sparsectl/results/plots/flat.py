@@ -64,8 +64,16 @@ def draw_map(axes: Axes, scene: Scene, panel: Panel, scale: Scale) -> None:
             x, y = shown.data[..., :2].reshape(-1, 2).T
             grid = Triangulation(x, y, np.arange(len(x)).reshape(-1, 3))
             values = shown.values.ravel()
-            axes.tripcolor(grid, values, shading="gouraud", rasterized=True, **scale.options)
-        stroke(axes, boundary(support)[..., :2], INK, 0.8, zorder=3)
+            field = axes.tripcolor(
+                grid, values, shading="gouraud", rasterized=True, **scale.options
+            )
+            if panel.kind != "error" and not scene.has_nodal_devices:
+                # The nodes show a footprint blurred by a cell, whereas its load has a sharp rim.
+                rims = [Path(line[:, :2], closed=True) for line in scene.footprints]
+                field.set_visible(bool(rims))
+                field.set_clip_path(Path.make_compound_path(*rims), axes.transData)
+        if panel.kind == "error" or scene.has_nodal_devices:
+            stroke(axes, boundary(support)[..., :2], INK, 0.8, zorder=3)
     else:
         stroke(axes, panel.data[..., :2], BODY, 5, zorder=1.5)
         ribbons(axes, support[..., :2], shown.data[..., :2], shown.middles, scale)

@@ -10,7 +10,16 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from .labels import find_anchors
-from .panels import aspect_of, common_scale, draw_panel, mark, panel_aspect, set_title, tidy_bar
+from .panels import (
+    aspect_of,
+    common_scale,
+    draw_footprints,
+    draw_panel,
+    mark,
+    panel_aspect,
+    set_title,
+    tidy_bar,
+)
 from .picture import Picture
 from .scene import Panel, Scene
 from .spatial import PROJECTIONS, draw_projections
@@ -123,6 +132,7 @@ def _add_projections(page: _Page, scene: Scene) -> None:
     )
     for axes, order, height in zip(row, PROJECTIONS, heights, strict=True):
         set_title(axes, f"largest rms along {'xyz'[order[2]]}")
+        draw_footprints(axes, scene, np.eye(3)[list(order)], INK)
         has_room = height >= min(_LOWEST_VIEW / 2, max(heights))
         mark(axes, scene, np.eye(3)[list(order)], anchors if has_room else None)
 
@@ -133,6 +143,8 @@ def _explain_marks(figure: Figure, scene: Scene) -> None:
         marks.append(Line2D([], [], color=WATCH, lw=1.6, label="observed region"))
     if len(scene.summary.sensors):
         marks.append(Line2D([], [], color=WATCH, ls="", marker="s", label="sensors"))
+    if len(scene.point_sources):
+        marks.append(Line2D([], [], color=INK, ls="", marker="P", mew=0, label="point sources"))
     if marks:
         style = {"frameon": False, "fontsize": 8, "borderaxespad": 0, "labelcolor": INK}
-        figure.legend(handles=marks, loc="lower center", ncols=2, **style)
+        figure.legend(handles=marks, loc="lower center", ncols=3, **style)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,7 +14,7 @@ from .labels import find_anchors, mark_sensors, number_parts
 from .scene import Panel, Scene
 from .simplices import boundary, clip, contours, envelope
 from .spatial import OBLIQUE, draw_oblique
-from .style import FAINT, INK, WATCH, Scale
+from .style import ACCENT, FAINT, INK, WATCH, Scale
 
 
 def camera_of(scene: Scene) -> Array:
@@ -46,10 +47,12 @@ def draw_panel(axes: Axes, scene: Scene, panel: Panel, scale: Scale) -> None:
         draw(axes, replace(scene, inside=np.ones(panel.data.shape[:2])), panel, scale)
         if panel is scene.errors[-1]:
             mark_sensors(axes, _sensors(scene, camera))
-            if scene.dim > 1:
+            draw_footprints(axes, scene, camera, ACCENT)
+            if scene.dim > 1 and scene.has_nodal_devices:
                 _outline_devices(axes, scene, camera)
     else:
         draw(axes, scene, panel, scale)
+        draw_footprints(axes, scene, camera, INK)
     set_title(axes, panel.title + ", magnitude" * (panel.is_vector and scene.dim > 1))
     if panel is scene.rms:
         mark(axes, scene, camera, find_anchors(scene))
@@ -63,6 +66,19 @@ def mark(axes: Axes, scene: Scene, camera: Array, anchors: Array | None) -> None
     mark_sensors(axes, _sensors(scene, camera))
     if anchors is not None:
         number_parts(axes, scene, anchors @ camera[:2].T, _sensors(scene, camera), observed)
+
+
+def draw_footprints(axes: Axes, scene: Scene, camera: Array, colour: str) -> None:
+    """Outline each footprint in its true shape, and put a cross on each point source."""
+    for line in scene.footprints:
+        if scene.dim == 1:
+            for end in line[:, 0]:
+                axes.axvline(end, color=colour, lw=0.8, zorder=3)
+        else:
+            stroke(axes, line[None] @ camera[:2].T, colour, 1.0, zorder=6)
+    if len(points := scene.point_sources @ camera[:2].T):
+        style: dict[str, Any] = {"marker": "P", "s": 45, "edgecolors": "white", "linewidths": 0.6}
+        axes.scatter(*points.T, color=colour, zorder=9.4, clip_on=False, **style)
 
 
 def _sensors(scene: Scene, camera: Array) -> Array:
@@ -87,7 +103,7 @@ def _outline_devices(axes: Axes, scene: Scene, camera: Array) -> None:
     if pieces.shape[1] == 3:
         flat = scene.dim == 2
         pieces = boundary(pieces) if flat else contours(pieces, np.eye(3)[2], creases=False)
-    stroke(axes, pieces[..., :2], "#c8372d", 0.9 if data.shape[1] > 2 else 3, zorder=7)
+    stroke(axes, pieces[..., :2], ACCENT, 0.9 if data.shape[1] > 2 else 3, zorder=7)
 
 
 def set_title(axes: Axes, text: str) -> None:

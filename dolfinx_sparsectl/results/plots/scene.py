@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import basix
 import numpy as np
@@ -91,6 +92,33 @@ class Scene:
     controls: list[Panel]
     observed: Array | None
     errors: list[Panel]
+
+    @cached_property
+    def _shapes(self) -> list[tuple[Array, list[Array] | None]]:
+        """Each device's centre and outline: no lines for a point, and `None` if nodes show it."""
+        parts, shapes = self.summary.parts_list, list[tuple[Array, list[Array] | None]]()
+        for index, group in enumerate(() if parts is None else parts.actuators):
+            assert parts is not None
+            # On facets, a footprint is only the part of its outline that they cut.
+            lines = parts.outline(index) if self.rms.data.shape[1] == self.dim + 1 else []
+            own = lines or (None if group.radius else [])
+            shapes += [(centre, own) for centre in np.pad(group.fixed, ((0, 0), (0, 3 - self.dim)))]
+        return shapes
+
+    @property
+    def footprints(self) -> list[Array]:
+        """The lines round the footprints of the devices, each of shape (points, 3)."""
+        return [centre + line for centre, lines in self._shapes for line in lines or ()]
+
+    @property
+    def point_sources(self) -> Array:
+        """The positions of the devices that are points, of shape (points, 3)."""
+        return np.reshape([centre for centre, lines in self._shapes if lines == []], (-1, 3))
+
+    @property
+    def has_nodal_devices(self) -> bool:
+        """Whether only the support of the control shows the shape of some device."""
+        return not self._shapes or any(lines is None for _, lines in self._shapes)
 
     @property
     def has_mean(self) -> bool:
