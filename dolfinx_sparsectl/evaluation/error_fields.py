@@ -1,8 +1,10 @@
 """The tracked error `track − target` at points, and its mean and spread as Functions."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
+import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import fem
@@ -17,9 +19,11 @@ from ..runtime.errors import InputError
 from ..runtime.parallel import Array
 from ..spaces.assembly import assemble_vector
 from ..spaces.complex_forms import with_build_scalars
+from ..spaces.entities import Entities
 from ..spaces.forms import is_single_valued
 from ..spaces.nodes import Nodes, fill, function_space
-from ..spaces.region import Region
+from ..spaces.region import Region, add_across_ranks
+from ..spaces.values import is_ufl
 from .outcome import RandomState
 
 
@@ -42,7 +46,15 @@ def error_space(parts: Sequence[Discrete]) -> fem.FunctionSpace:
 
 def _target(part: Discrete) -> Any:
     """The target if it is an expression. Numbers and callables count as continuous."""
-    return part.target if isinstance(part.target, ufl.core.expr.Expr) else ufl.as_ufl(0.0)
+    return part.target if is_ufl(part.target) else ufl.as_ufl(0.0)
+
+
+def with_target_on(setup: Setup, index: int, region: Region) -> Discrete:
+    """A scenario whose target holds on `region`. A callable was read only where it is observed."""
+    part, target = setup.discrete[index], setup.statements[index].target
+    if region is part.observe or is_ufl(target):
+        return part
+    return replace(part, target=target_expression(part.space, region, part.track, target))
 
 
 def scalars(discrete: Discrete, states: Array) -> Scalars:
@@ -115,9 +127,14 @@ def error_functions(
     space = error_space(setup.discrete)
     nodes = Nodes(space, np.arange(space.dofmap.index_map.size_local))
     whole, means, variances = Region(nodes.mesh, ufl.dx, "the error"), [], []
-    for part, state in zip(setup.discrete, states, strict=True):
+    for index, (part, state) in enumerate(zip(setup.discrete, states, strict=True)):
         region = whole if space.ufl_element().degree else part.observe
-        values = error_values(part, nodes, region, state.columns())
+        kept = np.ones(len(nodes.indices), dtype=bool)
+        try:
+            part = with_target_on(setup, index, region)
+        except InputError:  # A callable target need have values only where it is observed.
+            kept = np.isin(nodes.indices, nodes_on(space, part.observe).indices)
+        values = kept[:, None, None] * error_values(part, nodes, region, state.columns())
         means.append(values[..., 0] + values[..., 1])
         variances.append(np.sum(abs(values[..., 2:]) ** 2, axis=2))
     chances = [scenario.probability for scenario in setup.reduction.scenarios]
@@ -125,3 +142,18 @@ def error_functions(
     variance = np.tensordot(chances, variances + abs(means - mean) ** 2, 1).sum(axis=1)
     spread = nodes.scalar.function(np.sqrt(variance), "error_std")
     return nodes.function(mean.ravel(), "error_mean"), spread
+
+
+def nodes_on(space: fem.FunctionSpace, region: Region) -> Nodes:
+    """The nodes of a Lagrange space that lie on the closure of a region."""
+    place, degree = Entities.of(region), space.ufl_element().degree
+    touched = space.dofmap.list[place.cells]
+    if degree and region.dim < region.mesh.topology.dim:
+        # A discontinuous element has the points of the continuous one, in the same order.
+        element = basix.ufl.element("Lagrange", region.mesh.basix_cell(), degree)
+        closures = np.array(element.entity_closure_dofs[region.dim])
+        touched = np.take_along_axis(touched, closures[place.sides], axis=1)
+    index_map = space.dofmap.index_map
+    return Nodes(
+        space, np.flatnonzero(add_across_ranks(index_map, touched)[: index_map.size_local])
+    )

@@ -63,7 +63,8 @@ class Evaluation(Described):
         """The mean of `track − target` over the loads, the noise and the scenarios.
 
         The Function has the shape of `track` and covers the whole mesh. If `track` exists only on
-        facets, each cell holds the average over its observed ones.
+        facets, each cell holds the average over its observed ones. If the target is a callable that
+        fails outside the observed region, the Function is zero there.
         """
         return self._functions[0]
 

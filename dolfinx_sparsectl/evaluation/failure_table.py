@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ..laws.failures import Failures
+from ..results.devices import Label
 from ..runtime.errors import InputError
 from ..runtime.table import Column, Tabular
 from .evaluation import Evaluation
@@ -22,6 +23,8 @@ class FailureTable(Tabular, Mapping[str, Evaluation]):
         summary = trial.specimen.summary
         if not trial.specimen.has_parts:
             raise InputError("Only a design from place(actuators=...) has parts that can fail.")
+        parts = [*summary.devices, *summary.sensor_table]
+        self._names = [part.name for part in parts if isinstance(part, Label)]
         cases = {"none": Failures()}
         cases |= {f"device {i}": Failures(devices=(i,)) for i in range(len(summary.devices))}
         cases |= {f"sensor {i}": Failures(sensors=(i,)) for i in range(len(summary.sensors))}
@@ -39,10 +42,13 @@ class FailureTable(Tabular, Mapping[str, Evaluation]):
     def _columns(self) -> list[Column]:
         rows, sound = list(self.values()), self["none"].objective
         changes = [row.objective / sound - 1 if 0 < sound < np.inf else None for row in rows]
-        return [
+        columns = [
             Column("failed", list(self)),
+            Column("name", [None, *self._names]),
             Column("objective", [row.objective for row in rows], ".4g"),
             Column("standard_error", [row.standard_error for row in rows], ".1e"),
             Column("change", changes, "+.1%"),
             Column("stable", [row.stable for row in rows]),
         ]
+        optional = ("name", "standard_error")
+        return [column for column in columns if column.name not in optional or any(column.values)]

@@ -62,4 +62,5 @@ class LoopsInTime:
 
     def uncontrolled(self) -> list[Array] | None:
         """The state of each scenario without control, or `None` if one is unstable."""
-        return None
+        states = [state for model in self._models if (state := model.idle_state()) is not None]
+        return states if len(states) == len(self._models) else None

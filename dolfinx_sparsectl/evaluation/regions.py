@@ -6,7 +6,6 @@ from typing import Any
 
 from mpi4py import MPI
 
-import basix.ufl
 import numpy as np
 import ufl
 from dolfinx import default_scalar_type, fem
@@ -21,12 +20,10 @@ from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Mask, collective, total
 from ..runtime.table import Column, Tabular
 from ..spaces.assembly import assemble_scalar
-from ..spaces.entities import Entities
 from ..spaces.forms import check_linear, is_single_valued
-from ..spaces.nodes import Nodes
-from ..spaces.region import Region, add_across_ranks
+from ..spaces.region import Region
 from ..spaces.values import as_floats
-from .error_fields import error_space, error_values, scalars
+from .error_fields import error_space, error_values, nodes_on, scalars, with_target_on
 from .outcome import RandomState
 
 # The entries of the array of sampled errors that exist at once.
@@ -97,7 +94,8 @@ def errors_by_region(
     space, rows = error_space(parts), {}
     chances = [scenario.probability for scenario in setup.reduction.scenarios]
     for name, own in places.items():
-        triples = zip(parts, own, states(), strict=True)
+        targeted = [with_target_on(setup, *pair) for pair in enumerate(own)]
+        triples = zip(targeted, own, states(), strict=True)
         found = zip(
             *(_statistics(*triple, space, ends, is_signed) for triple in triples), strict=True
         )
@@ -158,16 +156,14 @@ def _statistics(
         errors = errors[:, 0] if is_signed else np.linalg.norm(errors, axis=1)
         return np.all((ends[0] <= errors) & (errors <= ends[1]), axis=0)
 
-    values = error_values(part, _nodes_on(space, region), region, state.basis)
-    kept, step = (
-        np.ones(samples.shape[1], np.intc),
-        1 + _CHUNK_ENTRIES // samples.shape[1] // len(mean),
-    )
+    values = error_values(part, nodes_on(space, region), region, state.basis)
+    kept = np.ones(samples.shape[1], np.intc)
+    step = 1 + _CHUNK_ENTRIES // (len(kept) * len(mean))
     for start in range(0, len(values), step):
         kept &= within(values[start : start + step])
     part.space.comm.Allreduce(MPI.IN_PLACE, kept, op=MPI.MIN)
-    shares = (np.average(a, weights=state.weights) for a in (within(averages[None]), kept))
-    return size, mean, square, *map(float, shares)  # type: ignore[return-value]
+    average = float(state.weights @ within(averages[None]))
+    return size, mean, square, average, float(state.weights @ kept)
 
 
 def _integrals(part: Discrete, region: Region, changes: Array) -> Scalars:
@@ -197,19 +193,4 @@ def _square(part: Discrete, region: Region, columns: Array) -> float:
     weighted = space.matrix(region.product(part.track, tested)).apply(root)
     return assemble_scalar(region.product(rest, rest)) + total(
         space.comm, (root.conj() * weighted).real
-    )
-
-
-def _nodes_on(space: fem.FunctionSpace, region: Region) -> Nodes:
-    """The nodes of a Lagrange space that lie on the closure of a region."""
-    place, degree = Entities.of(region), space.ufl_element().degree
-    touched = space.dofmap.list[place.cells]
-    if degree and region.dim < region.mesh.topology.dim:
-        # A discontinuous element has the points of the continuous one, in the same order.
-        element = basix.ufl.element("Lagrange", region.mesh.basix_cell(), degree)
-        closures = np.array(element.entity_closure_dofs[region.dim])
-        touched = np.take_along_axis(touched, closures[place.sides], axis=1)
-    index_map = space.dofmap.index_map
-    return Nodes(
-        space, np.flatnonzero(add_across_ranks(index_map, touched)[: index_map.size_local])
     )

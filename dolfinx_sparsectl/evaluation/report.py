@@ -12,7 +12,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..laws.failures import Failures
-from ..results.devices import Devices, point_columns
+from ..results.devices import Actuator, Devices, device_columns
 from ..results.summary import Summary
 from ..runtime.errors import InputError, SolverError
 from ..runtime.parallel import on_root
@@ -28,12 +28,13 @@ _MOST_DEVICES = 40
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; color: #27303a; background: white;
-       max-width: 62em; margin: 2em auto; padding: 0 1em; }
+       max-width: 72em; margin: 2em auto; padding: 0 1em; }
 h1 { font-size: 1.6em; overflow-wrap: anywhere; }
 h2 { font-size: 1.15em; margin-top: 1.8em; border-bottom: 1px solid #dde1e6; }
 section > div { overflow-x: auto; }
 table { border-collapse: collapse; margin: 0.6em 0; font-variant-numeric: tabular-nums; }
-th, td { padding: 0.15em 0.8em; text-align: right; }
+th, td { padding: 0.15em 0.55em; text-align: right; }
+td { white-space: nowrap; }
 th:first-child, td:first-child, tbody th + td, caption { text-align: left; }
 thead th { border-bottom: 1px solid #8b95a1; }
 tbody tr:nth-child(even) { background: #f3f4f6; }
@@ -114,10 +115,6 @@ def _wide(table: str) -> str:
     return f"<div>{table}</div>"
 
 
-def _table(columns: list[Column]) -> str:
-    return _wide(html_columns(columns))
-
-
 def _summary(summary: Summary, evaluation: Evaluation, is_own: bool) -> str:
     text = _text(
         "The objective is half the mean squared tracking error, integrated over the observed "
@@ -141,11 +138,11 @@ def _picture(figure: Any, caption: str) -> str:
 
 
 def _parts(summary: Summary) -> str:
-    devices, sensors = summary.devices, summary.sensors
+    devices = summary.devices
     if not devices:
         return _text("The design has no devices.")
     words = "Each device has its centre, its size, and its share of the control effort."
-    if hasattr(devices[0], "dial_mean"):
+    if isinstance(devices[0], Actuator):
         words += (
             " A dial is the device's whole load, such as watts or newtons. Saturation is the share "
             "of the loads at which it is at a limit."
@@ -153,10 +150,24 @@ def _parts(summary: Summary) -> str:
     elif len(devices) > _MOST_DEVICES:
         words += f" These are the largest {_MOST_DEVICES} of {len(devices)}."
         devices = Devices(devices[:_MOST_DEVICES])
-    text = _text(words) + _wide(as_html(devices))
-    if len(sensors):
-        text += _table(point_columns("sensor", sensors.tolist(), sensors.shape[1]))
+    text = _text(words) + "".join(_wide(html_columns(own)) for own in _device_tables(devices))
+    if summary.sensor_table:
+        text += _wide(as_html(summary.sensor_table))
     return text
+
+
+def _device_tables(devices: Devices) -> list[list[Column]]:
+    """One table, or for vector dials a second one with a row for each component."""
+    columns, first = device_columns(devices, len(devices[0].centre)), devices[0]
+    if not (isinstance(first, Actuator) and isinstance(first.dial_mean, tuple)):
+        return [columns]
+    pairs = list(np.ndindex(len(devices), len(first.dial_mean)))
+    dials = [Column("device", [d for d, _ in pairs]), Column("component", [c for _, c in pairs])]
+    styles = {"dial_mean": ".4g", "dial_std": ".4g", "saturation": ".1%"}
+    dials += [
+        Column(n, [getattr(devices[d], n)[c] for d, c in pairs], s) for n, s in styles.items()
+    ]
+    return [[column for column in columns if not column.name.startswith(tuple(styles))], dials]
 
 
 def _errors(evaluation: Evaluation, regions: Any, band: Any) -> str:
@@ -188,6 +199,6 @@ def _mesh_error(trial: Trial) -> str:
     side = "higher (worse)" if share > 0 else "lower (better)"
     return _text(
         f"On an exact state, the objective of this law is estimated to be {abs(share):.1%} {side}. "
-        "The estimate comes from a state of higher degree on the same mesh. It does not cover the "
+        "The estimate comes from states of higher degree on the same mesh. It does not cover the "
         "mesh's geometry, the size of the devices, or the model itself."
     )

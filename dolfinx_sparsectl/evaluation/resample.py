@@ -5,6 +5,7 @@ from mpi4py import MPI
 import numpy as np
 import ufl
 
+from ..laws.dial_law import DialLaw
 from ..laws.law import Law
 from ..laws.projection import Projection
 from ..laws.transfer import Transfer
@@ -66,7 +67,8 @@ def told_loads(law: Law, discrete: Discrete) -> tuple[Array, list[Array]]:
         discrete.response.forcings,
         law.controls.shape[1] - 1,
     )
-    projections = law.projections if count else ()
+    is_told = count and not (isinstance(law, DialLaw) and law.program.is_constant)
+    projections = law.projections if is_told else ()
     if len(projections) > len(forcings):
         raise InputError(
             f"The law is told {len(projections)} sources of uncertainty, but the problem has "

@@ -99,6 +99,7 @@ class Trial:
         comm = specimen.nodes.comm
         given = [item is None for item in (problem, choices.actuators, choices.sensors)]
         checks.agree(comm, "Which of problem, actuators and sensors are given", given)
+        specimen.nodes.require_unmoved("the law")
         if problem is None:
             if specimen.setup is None:
                 raise InputError("A loaded law has no PDE: pass the problem to try it on.")

@@ -204,6 +204,7 @@ class ControlLaw(Summarised):
         Raises:
             OSError: If writing fails, or if a file that belongs to no save has one of our names.
         """
+        self._nodes.require_unmoved("the law")
         law = (self._nodes, self._place, self._support, self._active, self._laws)
         save_law(path, self.summary, self._summary, *law, self._fields())
 
@@ -215,6 +216,7 @@ class ControlLaw(Summarised):
         Returns:
             A `pyvista.UnstructuredGrid` on rank 0, and `None` on the others.
         """
+        self._nodes.require_unmoved("the law")
         return pyvista_grid(self._summary, self._nodes, self._fields(), self._is_complex)
 
     def _fields(self) -> dict[str, fem.Function]:
@@ -284,6 +286,7 @@ class ControlLaw(Summarised):
         observed: Region | None,
         errors: Mapping[str, fem.Function],
     ) -> Scene | None:
+        self._nodes.require_unmoved("the law")
         form = "complex" if self._is_complex else "pairs" if amplitudes else "real"
         fields = (self.support, self.rms, self.mean, controls)
         return gather_scene(self._summary, Subject(self._place, *fields, form, observed, errors))
@@ -337,7 +340,8 @@ class ControlLaw(Summarised):
         """Estimate the share by which this law's objective changes on an exact state. Collective.
 
         It is positive if the truth is worse, and infinite if the loop would be unstable. The law is
-        tried on a state of higher degree on the same mesh, which takes a larger factorisation.
+        tried on states of one and two degrees more on the same mesh, which takes larger
+        factorisations. On a large mesh it is only the first, which may find too little at corners.
 
         Args:
             problem: As for `evaluate`.

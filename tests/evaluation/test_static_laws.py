@@ -206,3 +206,26 @@ def test_problems_that_do_not_fit_are_refused(comm, model, design):
     ]:
         with pytest.raises(ValueError, match=cause):
             law.evaluate(problem)
+
+
+def test_groups_with_footprints_points_and_a_largest_amplitude(comm, folder):
+    groups = [
+        sc.Actuators(1, radius=0.2, at=[(0.4, 0.3)], footprint=lambda x: 1 + x[0], amplitude=0.3),
+        sc.Actuators(1, radius=0, at=[(0.8, 0.7)]),
+    ]
+    sensors = [
+        sc.Sensors(1, noise=n, at=[p], radius=n) for n, p in zip((0, 0.1), THREE, strict=False)
+    ]
+    law = sc.place(cases.problem(cases.poisson(comm)), actuators=groups, sensors=sensors)
+    law.save(folder)
+    loaded, again = sc.load(folder, comm), cases.problem(cases.poisson(comm))
+    with pytest.raises(ValueError, match="footprint=, which a save cannot hold"):
+        loaded.evaluate(again)
+    found = loaded.evaluate(again, actuators=groups)
+    assert law.devices[0].saturation > 0.05
+    error = 4 * (found.standard_error + law.standard_error)
+    assert 0 < error < 0.01 * law.objective
+    assert found.objective == pytest.approx(law.objective, abs=error)
+    fresh = sc.place(again, actuators=groups[1], sensors=sensors[1])
+    failed = law.evaluate(failed_devices=[0], failed_sensors=[0])
+    assert failed.objective == pytest.approx(fresh.objective, rel=1e-8)
