@@ -158,6 +158,21 @@ def test_a_pressure_on_a_wall(comm, cell):
     assert discs.gathered(discs.footprints.axes())[0] == pytest.approx(np.eye(3)[1:], abs=1e-6)
 
 
+@pytest.mark.parametrize("radius", [0, 0.2])
+def test_ranks_without_a_cell_or_a_centre(comm, radius):
+    space = lagrange(cases.square(comm, 1))
+    weight, wall = cases.constant(space.mesh, 1.0), cases.measure(space.mesh, "ds", cases.at(1, 0))
+    strip = Placed(space, [[0.4, 0]], radius, measure=wall, weight=weight)
+    assert strip.sizes == pytest.approx(2 * radius, rel=1e-3)
+    assert strip.means(lambda x: x[0]) == pytest.approx(0.4, rel=1e-3)
+    assert strip.gathered(strip.footprints.axes())[0, 0] == pytest.approx([1, 0, 0])
+    nodes = Nodes.in_region(space, strip.region)
+    means = strip.footprints.nodal_rows(nodes).apply(nodes.points[:, :1])
+    assert strip.gathered(means) == pytest.approx(0.4, rel=1e-3)
+    nothing = Placed(space, np.zeros((0, 2)), radius)
+    assert not len(nothing.sizes) and not len(nothing.footprints.select([]).sizes)
+
+
 def test_a_footprint_bends_round_a_corner_of_the_boundary(comm):
     strips = Placed(lagrange(cases.square(comm)), [[0.3, 0]], 0.5, measure=ufl.ds)
     assert strips.is_whole.all()
