@@ -157,7 +157,9 @@ class WholeLoop:
         for step in range(2 * steps):
             seen = (self.output @ x).T + self.reads @ self.mean
             seen += self.sensors.noise * rng.standard_normal(seen.shape)
-            due.append(np.array([c.step(r) for c, r in zip(controllers, seen, strict=True)]).T)
+            due.append(
+                np.array([c.step(r).ravel() for c, r in zip(controllers, seen, strict=True)]).T
+            )
             x = x + self.held.T @ (due.pop(0) - self.held @ x)
             for piece, weight in enumerate(simpson):
                 x = moved @ x + root @ rng.standard_normal(x.shape) if piece else x

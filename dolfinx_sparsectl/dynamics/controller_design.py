@@ -16,12 +16,15 @@ from ..solvers.feedback.synthesis import Blueprint
 from ..solvers.feedback.truncation import small_plant
 from .judgement import TOLERANCE, InstalledModel, Judgement, judge
 
+# A controller is designed on a model of about so many states at most, which leaves room for richer
+# ones to judge it.
+_DESIGN_STATES = 360
 # If no model within the cap vouches for a controller, gentler ones are tried, for these factors
 # on the price of effort.
 _CAUTIONS = (1.0, 1e1, 1e2, 1e3, 1e4, 1e6)
 
 
-class UnstabilisableError(InputError):
+class UnstabilisableError(InputError, SolverError):
     """No controller makes the loop stable with these devices and sensors."""
 
 
@@ -41,21 +44,24 @@ def design_controller(models: Sequence[InstalledModel], seed: int) -> Controller
         UnstabilisableError: If none is found.
     """
     comm, devices = models[0].dynamics.pencil.comm, models[0].installation.devices
+    rich = [_design_plant(model) for model in models]
     for caution in _CAUTIONS:
-        plants = [_design_plant(model, caution) for model in models]
-        if any(plant is None for plant in plants):
-            continue
-        blueprint = Blueprint(tuple(p for p in plants if p), devices.lower, devices.upper, caution)
+        plants = []
+        for model, (plant, best) in zip(models, rich, strict=True):
+            small = on_root(
+                comm, partial(_truncated, plant, best if caution == 1 else None, devices, caution)
+            )
+            if small is None:
+                raise _unstabilisable(model)
+            plants.append(small)
+        blueprint = Blueprint(tuple(plants), *devices.limits, caution)
         law = on_root(comm, blueprint.compensator)
         if law is None:
             raise UnstabilisableError(
                 "No controller was found that is stable in all scenarios with these devices and "
                 "sensors. Add hardware or damping, or narrow the scenarios."
             )
-        if all(
-            m.converge(law)[1] and on_root(comm, partial(weighted_cost, [m.plant], law)) < np.inf
-            for m in models
-        ):
+        if all(_holds(model, law) for model in models):
             judgement = judge(models, law, seed)
             if not judgement.stable:
                 raise UnstabilisableError(
@@ -69,35 +75,44 @@ def design_controller(models: Sequence[InstalledModel], seed: int) -> Controller
     )
 
 
-def _design_plant(model: InstalledModel, caution: float) -> SampledPlant | None:
-    """A small plant whose best controller is the best on the whole mesh, if the cap allows."""
+def _holds(model: InstalledModel, law: Compensator) -> bool:
+    """Whether ever richer models find the loop stable, until two of them agree."""
+    comm = model.dynamics.pencil.comm
+    while not (verdict := model.compare(law))[1]:
+        if verdict[0] == np.inf or not model.grow():
+            return False
+    return on_root(comm, partial(weighted_cost, [model.plant], law)) < np.inf
+
+
+def _design_plant(model: InstalledModel) -> tuple[SampledPlant, Compensator | None]:
+    """Grow a model until the best controller of the one before holds on it, or up to the cap.
+
+    Returns:
+        The plant, and that controller if it holds.
+    """
     comm, devices = model.dynamics.pencil.comm, model.installation.devices
-    grown = model.plant is not model.coarser or model.grow()
-    while True:
-        law = on_root(comm, partial(_optimal, model.coarser, devices, caution))
-        if law is None:
-            # A small basis can have a growing mode that the PDE has not.
-            law = on_root(comm, partial(_optimal, model.plant, devices, caution))
-            if law is None and (model.galerkin.residual < TOLERANCE**2 or not grown):
-                raise _unstabilisable(model)
+    while model.grow(_DESIGN_STATES):
+        law = on_root(comm, partial(_optimal, model.coarser, devices, 1.0))
         if law is not None and model.compare(law)[1]:
-            plant = on_root(comm, partial(_truncated, model.plant, law, devices, caution))
-            if plant is None:
-                raise _unstabilisable(model)
-            return plant
-        if not grown:
-            return None
-        grown = model.grow()
+            return model.plant, law
+        # A small basis can have a growing mode that the PDE has not, but an accurate one cannot.
+        if law is None and model.galerkin.residual < TOLERANCE**2:
+            break
+    return model.plant, None
 
 
 def _optimal(plant: SampledPlant, devices: DeviceRows, caution: float) -> Compensator | None:
     plant = replace(plant, probability=1.0, prices=caution * plant.prices)
-    return optimal_compensator(plant, Blueprint((plant,), devices.lower, devices.upper).setting())
+    return optimal_compensator(plant, Blueprint((plant,), *devices.limits).setting())
 
 
 def _truncated(
-    plant: SampledPlant, law: Compensator, devices: DeviceRows, caution: float
+    plant: SampledPlant, law: Compensator | None, devices: DeviceRows, caution: float
 ) -> SampledPlant | None:
+    """The smallest plant whose best controller is as good as `law`, or else as the best one."""
+    law = law or _optimal(plant, devices, caution)
+    if law is None:
+        return None
     loop = LinearLoop(plant, law)
 
     def suffices(small: SampledPlant) -> bool:

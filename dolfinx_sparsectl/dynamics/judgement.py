@@ -27,10 +27,10 @@ from .slow_modes import slow_modes
 TOLERANCE, _LOOP_GAIN = 1e-3, 0.3
 # Models are compared only once their state is right to this share, lest they agree by chance.
 _FIRST_RESIDUAL = 2e-2
-# Dense algebra on more states than this takes minutes.
-_MOST_STATES = 1200
+# A model stops growing once it has so many states. Dense algebra on more takes minutes.
+_MOST_STATES = 700
 # The runs that limits call for take a few seconds at most.
-_SAMPLING = Sampling(runs=512, tolerance=2e-3, longest=1500)
+_SAMPLING = Sampling(runs=512, tolerance=3e-3, longest=600)
 # The covariance of the state is averaged over so many Gauss points of a period.
 _TIMES = 3
 
@@ -110,13 +110,13 @@ class InstalledModel:
         self._comm, self._settled = pencil.comm, pencil.solve(0.0, ports.loads)
         self.galerkin, self.is_exact = GalerkinModel(pencil, dynamics.shapes, dynamics.modes), False
         self.galerkin.add_responses(ports.loads, pencil.shifts)
-        while self.galerkin.residual > _FIRST_RESIDUAL and self._has_room(2):
+        while self.galerkin.residual > _FIRST_RESIDUAL and self._has_room(_MOST_STATES // 3):
             self.is_exact = not self.galerkin.enrich(ports.loads)
         self.plant = self.coarser = self._sampled()
 
-    def _has_room(self, spare: int = 1) -> bool:
+    def _has_room(self, most: int) -> bool:
         order = self.galerkin.size * (len(self.dynamics.pencil.matrices) - 1)
-        return not self.is_exact and spare * order < _MOST_STATES / 1.35
+        return not self.is_exact and order < most
 
     @cached_property
     def _mean(self) -> MeanResponse:
@@ -148,9 +148,9 @@ class InstalledModel:
 
         return on_root(self._comm, task)
 
-    def grow(self) -> bool:
-        """Enrich the model, and tell if that was possible."""
-        if not self._has_room():
+    def grow(self, most: int = _MOST_STATES) -> bool:
+        """Enrich the model unless it has `most` states, and tell if that was possible."""
+        if not self._has_room(most):
             return False
         self.coarser, self.is_exact = self.plant, not self.galerkin.enrich(self.ports.loads)
         if not self.is_exact:
@@ -162,17 +162,19 @@ class InstalledModel:
         return True
 
     def compare(self, law: Compensator) -> tuple[float, bool]:
-        """The share by which the last two models differ in their objective, and if they agree."""
+        """The share by which the last two models differ in their objective, and if they agree.
+
+        The share is infinite if the loop is unstable on either.
+        """
 
         def task() -> tuple[float, bool]:
             coarse, fine = (LinearLoop(plant, law).cost for plant in (self.coarser, self.plant))
-            error = 0.0 if coarse == fine else abs(1 - coarse / fine) if fine < np.inf else np.inf
-            return error, error <= TOLERANCE and loop_gain(
-                self.coarser, self.plant, law
-            ) <= _LOOP_GAIN
+            error = abs(1 - coarse / fine) if 0 < fine < np.inf else fine
+            alike = error <= TOLERANCE or coarse == fine
+            return error, alike and loop_gain(self.coarser, self.plant, law) <= _LOOP_GAIN
 
         if self.plant is self.coarser:
-            return (0.0, True) if self.is_exact else (np.inf, False)
+            return (0.0, True) if self.is_exact else (1.0, False)
         return on_root(self._comm, task)
 
     def converge(self, law: Compensator) -> tuple[float, bool]:

@@ -11,6 +11,7 @@ from ..linalg.tall import inner
 from ..runtime.parallel import Array, Indices, collective, largest, on_root
 from ..solvers.feedback.continuous import ContinuousPlant, DeviceRows, Gramians, SensorRows
 from ..solvers.feedback.feedback_score import FeedbackScore, MeanCost, Side, mean_gains, rows_of
+from ..solvers.feedback.nearest_dials import at_limit
 from ..solvers.feedback.riccati import balancing
 from ..solvers.feedback.separation import Hardware, SeparatedPlant
 from .candidate_ports import CandidatePorts
@@ -260,7 +261,7 @@ class SearchModel:
             np.tensordot(self.probabilities, own, 1) for own in zip(*parts, strict=True)
         )
         hessian = (hessian + hessian.T) / 2 + np.diag(self.alpha * given.efforts)
-        return MeanCost(float(constant), load, hessian, given.lower, given.upper)
+        return MeanCost(float(constant), load, hessian, given)
 
     def hardware(self, numbers: Indices, sensors: bool) -> list[Hardware]:
         """The rows of some devices or `sensors` in each scenario, on every rank."""
@@ -323,7 +324,7 @@ class _SideModel:
         """With the true slope of the mean's cost, and the small plant's curvature."""
         model, mean = self._model, self._model.mean_cost(chosen)
         dials, rows = mean.best()[0], model.settled_rows(chosen)
-        free = (mean.lower < dials) & (dials < mean.upper)
+        free = ~at_limit(dials, *mean.devices.limits)
         parts = []
         for scenario, held, others in zip(model.scenarios, given, everyone, strict=True):
             settled, vectors = others.vectors @ scenario.plant.settling, held.vectors[free]
@@ -333,9 +334,7 @@ class _SideModel:
         pull, own, shared, hessian = (
             np.tensordot(model.probabilities, p, 1) for p in zip(*parts, strict=True)
         )
-        return mean_gains(
-            pull, own, shared, hessian, (model.devices.rows.lower, model.devices.rows.upper)
-        )
+        return mean_gains(pull, own, shared, hessian, model.devices.rows)
 
     def refine(self, numbers: Indices) -> None:
         """Enrich the model for some devices. It serves all sensors alike."""

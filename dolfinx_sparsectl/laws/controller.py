@@ -11,7 +11,7 @@ import numpy as np
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Mask
 from ..solvers.feedback.compensator import Compensator
-from ..solvers.feedback.nearest_dials import nearest_dials
+from ..solvers.feedback.nearest_dials import at_limit, nearest_dials
 from ..solvers.feedback.synthesis import Blueprint
 
 # A Gaussian reading lies this many standard deviations off once in 10^9 periods.
@@ -142,8 +142,8 @@ class Controller:
             self._doubt(seen, surprise * ~blind)
         dials = wish = law.mean_dials + law.C @ state + law.D @ signal
         state = law.A @ state + law.B @ signal
-        if (wish < law.lower).any() or (wish > law.upper).any():
-            dials = nearest_dials(law.metric, wish[None], law.lower, law.upper)[0]
+        if at_limit(wish, *law.limits).any():
+            dials = nearest_dials(law.metric, wish[None], *law.limits)[0]
             state += law.windup @ (dials - wish)
         self._state = state
         past.append([np.where(blind, np.nan, seen), dials, fault])

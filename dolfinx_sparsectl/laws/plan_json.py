@@ -11,7 +11,7 @@ from ..solvers.feedback.sampled_plant import MeanResponse, SampledPlant
 from ..solvers.feedback.synthesis import Blueprint
 from .controller import ControllerPlan
 
-# The axes of each array: dials (d), readings (r), states (n), and states followed by dials (j).
+# The axes of each array: devices (k), dials (d), readings (r), states (n), states and dials (j).
 _LAW_AXES = {
     "A": "nn",
     "B": "nr",
@@ -24,6 +24,7 @@ _LAW_AXES = {
     "metric": "dd",
     "lower": "d",
     "upper": "d",
+    "radii": "k",
     "mean_dials": "d",
     "mean_readings": "r",
 }
@@ -38,13 +39,14 @@ _PLANT_AXES = {
     "prices": "d",
 }
 _MEAN_AXES = {"load": "d", "hessian": "dd", "readings": "r", "gain": "rd"}
-_LIMIT_AXES = {"lower": "d", "upper": "d"}
+_LIMIT_AXES = {"lower": "d", "upper": "d", "radii": "k"}
+_MAY_BE_INFINITE = {*_LIMIT_AXES, "amplitudes"}
 
 
 def encode_arrays(holder: Any, axes: dict[str, str]) -> dict[str, Any]:
     """Some attributes as lists. An infinite limit becomes text, as strict JSON has no infinity."""
     content = {name: getattr(holder, name).tolist() for name in axes}
-    for name in axes.keys() & _LIMIT_AXES.keys():
+    for name in axes.keys() & _MAY_BE_INFINITE:
         content[name] = [value if math.isfinite(value) else str(value) for value in content[name]]
     return content
 
@@ -57,7 +59,9 @@ def decode_arrays(
         n: np.array(content[n], dtype=float).reshape([sizes[k] for k in own])
         for n, own in axes.items()
     }
-    finite = all(np.isfinite(array).all() for n, array in arrays.items() if n not in _LIMIT_AXES)
+    finite = all(
+        np.isfinite(array).all() for n, array in arrays.items() if n not in _MAY_BE_INFINITE
+    )
     if not finite or not np.all(arrays.get("lower", 0) <= arrays.get("upper", 0)):
         raise ValueError("the controller has impossible numbers")
     return arrays
@@ -86,7 +90,10 @@ def encode_plan(plan: ControllerPlan) -> dict[str, Any]:
 def decode_plan(content: dict[str, Any]) -> ControllerPlan:
     """The inverse of `encode_plan`."""
     dials, readings = (tuple(map(int, content[name])) for name in ("dial_shape", "reading_shape"))
-    sizes, design = {"d": math.prod(dials), "r": math.prod(readings)}, content["blueprint"]
+    sizes, design = (
+        {"k": dials[0], "d": math.prod(dials), "r": math.prod(readings)},
+        content["blueprint"],
+    )
     law = Compensator(**decode_arrays(content, _LAW_AXES, sizes | {"n": len(content["A"])}))
 
     def plant(entry: dict[str, Any]) -> SampledPlant:
@@ -98,9 +105,9 @@ def decode_plan(content: dict[str, Any]) -> ControllerPlan:
             probability=float(entry["probability"]),
         )
 
-    lower, upper = decode_arrays(design, _LIMIT_AXES, sizes).values()
+    lower, upper, radii = decode_arrays(design, _LIMIT_AXES, sizes).values()
     blueprint = Blueprint(
-        tuple(map(plant, design["plants"])), lower, upper, float(design["caution"])
+        tuple(map(plant, design["plants"])), lower, upper, radii, float(design["caution"])
     )
     period, delay = float(content["period"]), int(content["delay"])
     if not (period > 0 and delay >= 0 and blueprint.plants):

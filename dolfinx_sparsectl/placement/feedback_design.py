@@ -127,6 +127,13 @@ def _described(
             f"A random field is so rough that probes stand in for up to {probed:.0%} of the "
             "objective, which is uncertain by a part of that.",
         )
+    if design.blueprint.caution > 1:
+        warn(
+            comm,
+            "The best controller could not be shown to be stable on the whole mesh, since too many "
+            f"modes ring. This one is gentler, as for {design.blueprint.caution:g} times alpha. "
+            "Damping that grows with the frequency would allow a better one.",
+        )
     if not judged.converged:
         warn(
             comm,

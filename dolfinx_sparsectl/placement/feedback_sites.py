@@ -10,8 +10,7 @@ from ..dynamics.galerkin import Ports
 from ..dynamics.judgement import Dynamics, Installation, InstalledModel
 from ..laws.feedback_law import FeedbackLaw
 from ..results.setup import Setup
-from ..runtime.errors import InputError
-from ..runtime.parallel import Indices, largest
+from ..runtime.parallel import Indices
 from ..sites.device_sites import DeviceSites
 from ..sites.sensor_sites import SensorSites
 from ..solvers.feedback.continuous import DeviceRows, SensorRows
@@ -24,9 +23,7 @@ def device_ports(sites: DeviceSites) -> CandidatePorts[DeviceRows]:
     )
     limits = np.tile((-np.inf, np.inf, np.inf), (len(efforts), 1))
     lower, upper, norms = (limits if sites.limits is None else sites.limits.reshape(-1, 3)).T
-    if largest(sites.candidates.comm, np.isfinite(norms)):
-        raise InputError("amplitude of a vector is not supported with a period. Use limits.")
-    rows = DeviceRows(efforts, lower, upper, lags)
+    rows = DeviceRows(efforts, lower, upper, lags, norms, 0 * efforts + sites.candidates.size)
     return CandidatePorts(sites.candidates, sites.loads, np.sqrt(efforts), rows)
 
 

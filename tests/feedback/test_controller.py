@@ -15,6 +15,7 @@ from scipy.optimize import lsq_linear
 
 import dolfinx_sparsectl as sc
 from dolfinx_sparsectl.solvers.feedback.nearest_dials import nearest_dials
+from dolfinx_sparsectl.solvers.static.ball_qp import minimise_in_balls
 
 HEATERS = [(0.5, 0.25), (0.75, 0.75), (0.25, 0.75)]
 THERMOMETERS = [(0.375, 0.375), (0.875, 0.625), (0.25, 0.875)]
@@ -67,9 +68,27 @@ def test_the_nearest_dials_are_those_of_bounded_least_squares():
     expected = [
         lsq_linear(root, root @ w, (lower, upper), "bvls", 1e-14, max_iter=999).x for w in wishes
     ]
-    assert nearest_dials(root.T @ root, wishes, lower, upper) == pytest.approx(
+    assert nearest_dials(root.T @ root, wishes, lower, upper, np.full(7, np.inf)) == pytest.approx(
         np.array(expected), abs=1e-6
     )
+
+
+@pytest.mark.parametrize("boxed", [False, True])
+def test_the_nearest_dials_of_bounded_norm_are_those_of_the_static_solver(boxed):
+    rng = np.random.default_rng(2)
+    root = rng.standard_normal((9, 9)) * 10.0 ** rng.uniform(-1, 1, 9) + 1
+    metric, wishes, radii = (
+        root.T @ root,
+        2 * rng.standard_normal((300, 9)),
+        np.array([1, 2, np.inf]),
+    )
+    lower = np.array([0.2, -1, -np.inf, -1, -1, 0, -1, -2, -1]) if boxed else np.full(9, -np.inf)
+    upper = np.full(9, 1.5 if boxed else np.inf)
+    dials = nearest_dials(metric, wishes, lower, upper, radii)
+    assert np.all(np.linalg.norm(dials.reshape(-1, 3, 3), axis=2) <= radii)
+    assert np.all((lower <= dials) & (dials <= upper))
+    expected = minimise_in_balls(metric, wishes @ metric, lower, upper, radii, 3)[0]
+    assert dials == pytest.approx(expected, abs=1e-6)
 
 
 def test_dials_keep_their_limits_without_windup():

@@ -94,6 +94,28 @@ def test_limits_that_bind(comm):
     assert abs(design.objective - costs.mean()) < 3 * error < abs(design.objective - unlimited)
 
 
+def test_an_amplitude_that_binds(comm, folder):
+    actuators = sc.Actuators(1, radius=0.1, at=[(0.5, 0.75)], amplitude=0.8)
+    sensors = sc.Sensors(1, noise=0.01, at=[(0.4, 0.6)])
+    design = sc.place(
+        plants.problem(plants.cavity(comm)), actuators=actuators, sensors=sensors, period=0.1
+    )
+
+    def runs(alone):
+        loop = WholeLoop(
+            plants.cavity(alone), actuators.at, sensors.at, actuators, sensors, lambda y: y.sub(0)
+        )
+        return loop.runs(design, 60, 40)
+
+    costs = on_first_rank(comm, runs)
+    error = np.hypot(costs.std(ddof=1) / np.sqrt(len(costs)), design.standard_error)
+    assert abs(design.objective - costs.mean()) < 3 * error
+    assert min(design.devices[0].saturation) > 0.2
+    design.save(folder)
+    dials = sc.load(folder, comm).controller().step([[0.5, -0.3]])
+    assert 0.8 - 1e-7 < np.linalg.norm(dials) <= 0.8
+
+
 def test_one_controller_serves_all_scenarios(comm):
     """The best controller of the nominal drum is unstable with the others."""
     actuators = sc.Actuators(2, radius=0.11, at=[(0.2, 0.2), (1.0, 0.8)])

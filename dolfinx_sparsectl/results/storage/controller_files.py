@@ -61,7 +61,7 @@ def load(path=None):
     path = Path(path or Path(__file__).with_name("{schema.CONTROLLER}"))
     return Controller(decode_plan(json.loads(path.read_text())))
 '''
-_DEVICE_AXES = dict.fromkeys(("efforts", "lower", "upper", "lags"), "d")
+_DEVICE_AXES = dict.fromkeys(("efforts", "lower", "upper", "lags", "amplitudes", "components"), "d")
 _SENSOR_AXES = dict.fromkeys(("noise", "lags", "derivatives"), "r")
 _MOMENT_AXES = dict.fromkeys(("mean", "variance"), "d")
 

@@ -28,6 +28,7 @@ class Compensator:
         metric: The norm in which the dials are nearest to the wish.
         lower: The lowest dials, as absolute values.
         upper: The highest dials, as absolute values.
+        radii: The largest Euclidean norm of each device's dials.
         mean_dials: The dials at rest.
         mean_readings: The readings at rest.
     """
@@ -43,6 +44,7 @@ class Compensator:
     metric: Array
     lower: Array
     upper: Array
+    radii: Array
     mean_dials: Array
     mean_readings: Array
 
@@ -50,7 +52,13 @@ class Compensator:
     def is_limited(self) -> bool:
         """Whether a dial that moves has a limit."""
         moves = self.C.any(axis=1) | self.D.any(axis=1)
-        return bool(np.isfinite([self.lower[moves], self.upper[moves]]).any())
+        radii = np.repeat(self.radii, len(moves) // len(self.radii))
+        return bool(np.isfinite([self.lower, self.upper, radii])[:, moves].any())
+
+    @property
+    def limits(self) -> tuple[Array, Array, Array]:
+        """The limits, as `nearest_dials` takes them."""
+        return self.lower, self.upper, self.radii
 
     def truncated(self, left: Array, right: Array) -> "Compensator":
         """The controller in the coordinates `ζ = leftᵀ z`, with `z ≈ right ζ`."""
@@ -72,6 +80,7 @@ class Setting:
     Attributes:
         lower: The lowest dials.
         upper: The highest dials.
+        radii: The largest Euclidean norm of each device's dials.
         mean_dials: The dials at rest.
         mean_readings: The readings at rest.
         moving: The dials that respond to the readings. The others stay at rest.
@@ -80,6 +89,7 @@ class Setting:
 
     lower: Array
     upper: Array
+    radii: Array
     mean_dials: Array
     mean_readings: Array
     moving: Mask
@@ -110,6 +120,7 @@ def optimal_compensator(plant: SampledPlant, setting: Setting) -> Compensator | 
         metric=law.curvature,
         lower=np.where(moving, setting.lower, setting.mean_dials),
         upper=np.where(moving, setting.upper, setting.mean_dials),
+        radii=setting.radii,
         mean_dials=setting.mean_dials,
         mean_readings=setting.mean_readings,
     )

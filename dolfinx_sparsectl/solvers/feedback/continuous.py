@@ -25,12 +25,21 @@ class DeviceRows:
         lower: The lowest dial, perhaps infinite.
         upper: The highest dial, perhaps infinite.
         lags: The time constant with which the load follows the dial, or zero.
+        amplitudes: The largest Euclidean norm of all dials of the same device, perhaps infinite.
+        components: The number of those dials.
     """
 
     efforts: Array
     lower: Array
     upper: Array
     lags: Array
+    amplitudes: Array
+    components: Array
+
+    @property
+    def limits(self) -> tuple[Array, Array, Array]:
+        """The limits, as `nearest_dials` takes them."""
+        return self.lower, self.upper, self.amplitudes[:: int(np.max(self.components, initial=1))]
 
 
 @dataclass(frozen=True)

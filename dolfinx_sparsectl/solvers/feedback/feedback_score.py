@@ -6,7 +6,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from ...runtime.parallel import Array, Indices
-from .nearest_dials import nearest_dials
+from .continuous import DeviceRows
+from .nearest_dials import at_limit, nearest_dials
 from .separation import Coupling, Hardware, SeparatedPlant, Solved
 
 # The gains are estimates, so this many of the best get their own Riccati equation.
@@ -23,23 +24,20 @@ class MeanCost:
     constant: float
     load: Array
     hessian: Array
-    lower: Array
-    upper: Array
+    devices: DeviceRows
 
     def __getitem__(self, rows: Indices) -> "MeanCost":
-        hessian = self.hessian[np.ix_(rows, rows)]
-        return MeanCost(self.constant, self.load[rows], hessian, self.lower[rows], self.upper[rows])
+        devices = DeviceRows(*(values[rows] for values in vars(self.devices).values()))
+        return MeanCost(self.constant, self.load[rows], self.hessian[np.ix_(rows, rows)], devices)
 
     def best(self) -> tuple[Array, float]:
         """The best dials within their limits, and their cost."""
         wish = np.linalg.solve(self.hessian, self.load)
-        dials = nearest_dials(self.hessian, wish[None], self.lower, self.upper)[0]
+        dials = nearest_dials(self.hessian, wish[None], *self.devices.limits)[0]
         return dials, float(self.constant + dials @ (self.hessian @ dials / 2 - self.load))
 
 
-def mean_gains(
-    pull: Array, own: Array, shared: Array, chosen: Array, limits: tuple[Array, Array]
-) -> Array:
+def mean_gains(pull: Array, own: Array, shared: Array, chosen: Array, further: DeviceRows) -> Array:
     """What each further dial would take off the cost of the mean, if the chosen ones respond.
 
     Args:
@@ -47,12 +45,13 @@ def mean_gains(
         own: The curvature in each further dial.
         shared: The mixed curvature with the chosen dials that are inside their limits.
         chosen: The Hessian of those.
-        limits: The lowest and the highest value of each further dial.
+        further: The limits of the further dials.
     """
     curvature = np.maximum(
         own - np.sum(shared * np.linalg.solve(chosen, shared.T).T, axis=1), 1e-12 * own
     )
-    dials = np.clip(pull / curvature, *limits)
+    dials = np.clip(pull / curvature, -further.amplitudes, further.amplitudes)
+    dials = np.clip(dials, further.lower, further.upper)
     return dials * (pull - curvature * dials / 2)
 
 
@@ -144,11 +143,9 @@ class FeedbackScore:
         gains = self.side.gains([own[rows] for own in self.hardware], self.hardware)
         if mean is not None:
             dials = mean[rows].best()[0]
-            free = rows[(mean.lower[rows] < dials) & (dials < mean.upper[rows])]
+            free = rows[~at_limit(dials, *mean[rows].devices.limits)]
             pull, shared = mean.load - mean.hessian[:, rows] @ dials, mean.hessian[:, free]
-            gains += mean_gains(
-                pull, np.diag(mean.hessian), shared, shared[free], (mean.lower, mean.upper)
-            )
+            gains += mean_gains(pull, np.diag(mean.hessian), shared, shared[free], mean.devices)
         return gains.reshape(-1, self.size).sum(axis=1)
 
 

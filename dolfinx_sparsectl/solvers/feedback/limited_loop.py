@@ -8,7 +8,7 @@ import numpy as np
 from ...runtime.parallel import Array
 from .compensator import Compensator
 from .linear_loop import LinearLoop
-from .nearest_dials import nearest_dials
+from .nearest_dials import at_limit, nearest_dials, norms
 from .riccati import covariance_root, spectral_radius
 from .sampled_plant import SampledPlant, block_diagonal
 from .truncation import small_plant
@@ -78,8 +78,9 @@ def delivery(loop: LinearLoop, seed: int, sampling: Sampling) -> Delivery:
         return unstable
     mean, variance = loop.means[0], loop.dial_variance
     reach = _OUT_OF_REACH * np.sqrt(variance)
-    if not law.is_limited or np.all((mean - reach >= law.lower) & (mean + reach <= law.upper)):
-        held = (variance == 0) & ((mean <= law.lower) | (mean >= law.upper))
+    in_box = np.all((mean - reach >= law.lower) & (mean + reach <= law.upper))
+    if not law.is_limited or (in_box and np.all(norms(abs(mean) + reach, law.radii) <= law.radii)):
+        held = (variance == 0) & at_limit(mean, *law.limits)
         return Delivery(loop.cost, 0.0, mean, loop.joint_covariance, held.astype(float))
 
     def suffices(small: SampledPlant) -> bool:
@@ -104,6 +105,8 @@ def delivery(loop: LinearLoop, seed: int, sampling: Sampling) -> Delivery:
     lift, shift = block_diagonal(lift, np.eye(size)), moments[-1]
     covariance = loop.joint_covariance + lift @ (moments[:-1] - np.outer(shift, shift)) @ lift.T
     mean = np.clip(mean + shift[-size:], law.lower, law.upper)
+    # Runs that meet no limit differ by round-off.
+    error *= error > 1e-12 * cost
     return Delivery(float(cost), float(error), mean, covariance, saturation, bool(still))
 
 
@@ -135,20 +138,20 @@ class _Runs:
         order, runs, mean = plant.order, len(self._free), loop.means[0]
         slope = plant.mean.hessian @ mean - plant.mean.load + plant.prices * mean
         correction, weights = np.vstack([plant.inputs, law.windup]).T, plant.weights
-        extra, at_limit = np.zeros(runs), np.zeros((runs, len(mean)))
+        extra, held = np.zeros(runs), np.zeros((runs, len(mean)))
         squares, shift = 0 * weights, np.zeros(len(weights))
         for _ in range(steps):
             noise = plant.noise * self._rng.standard_normal((runs, len(plant.noise)))
             free = self._free @ loop.to_dials.T + noise @ law.D.T
             wishes = mean + free + self._added @ loop.to_dials.T
-            dials = nearest_dials(law.metric, wishes, law.lower, law.upper)
+            dials = nearest_dials(law.metric, wishes, *law.limits)
             change = dials - mean - free
             plain = np.hstack([self._free[:, :order], free])
             added = np.hstack([self._added[:, :order], change])
             middle = plain + added / 2
             extra += np.einsum("ij,ij->i", middle, added @ weights) + change @ slope
             squares, shift = squares + middle.T @ added, shift + added.sum(axis=0)
-            at_limit += (dials == law.lower) | (dials == law.upper)
+            held += at_limit(dials, *law.limits)
             self._added = self._added @ loop.transition.T + (dials - wishes) @ correction
             self._free = self._free @ loop.transition.T + noise @ loop.from_noise.T
             self._free[:, :order] += self._rng.standard_normal((runs, len(self._root))) @ self._root
@@ -156,4 +159,4 @@ class _Runs:
                 extra += np.inf
                 break
         moments = np.vstack([squares + squares.T, shift]) / (runs * steps)
-        return extra / steps, moments, at_limit.mean(axis=0) / steps
+        return extra / steps, moments, held.mean(axis=0) / steps

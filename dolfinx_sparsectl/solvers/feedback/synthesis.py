@@ -9,7 +9,7 @@ from ...runtime.parallel import Array, Mask
 from .compensator import Compensator, Setting, optimal_compensator
 from .limited_loop import Sampling, limited_cost
 from .linear_loop import LinearLoop, weighted_cost
-from .nearest_dials import nearest_dials
+from .nearest_dials import at_limit, nearest_dials
 from .riccati import stein
 from .sampled_plant import SampledPlant
 from .truncation import small_law
@@ -31,12 +31,14 @@ class Blueprint:
         plants: A small model of each scenario.
         lower: The lowest dials.
         upper: The highest dials.
+        radii: The largest Euclidean norm of each device's dials.
         caution: The factor on the price of effort that the whole mesh needs to be stable.
     """
 
     plants: tuple[SampledPlant, ...]
     lower: Array
     upper: Array
+    radii: Array
     caution: float = 1.0
 
     def setting(
@@ -47,10 +49,14 @@ class Blueprint:
         hessian = sum(p.probability * (p.mean.hessian + np.diag(p.prices)) for p in self.plants)
         load = sum(p.probability * p.mean.load for p in self.plants)
         hessian, load = np.asarray(hessian), np.asarray(load)
-        dials = nearest_dials(hessian, np.linalg.solve(hessian, load)[None], lower, upper)[0]
+        dials = nearest_dials(
+            hessian, np.linalg.solve(hessian, load)[None], lower, upper, self.radii
+        )[0]
         readings = sum(p.probability * (p.mean.readings + p.mean.gain @ dials) for p in self.plants)
         working = ~np.broadcast_to(failed_readings, np.shape(readings))
-        return Setting(lower, upper, dials, np.asarray(readings), lower < upper, working)
+        return Setting(
+            lower, upper, self.radii, dials, np.asarray(readings), lower < upper, working
+        )
 
     def compensator(
         self, failed_dials: Mask | bool = False, failed_readings: Mask | bool = False
@@ -61,7 +67,7 @@ class Blueprint:
         if law is None or not law.is_limited:
             return law and _with_spread(plants, small_law(plants, law))
         cost = limited_cost(plants, law, _COMPARISON)
-        inside = (setting.lower < setting.mean_dials) & (setting.mean_dials < setting.upper)
+        inside = ~at_limit(setting.mean_dials, *law.limits)
         # A dial that rests at a limit can only move one way, which may cost more than it gains.
         options = [setting] + [replace(setting, moving=inside)] * bool(
             np.any(inside != setting.moving)
