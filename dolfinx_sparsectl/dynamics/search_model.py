@@ -318,6 +318,9 @@ class _SideModel:
             gains += self._mean_gains(chosen, given, everyone)
         return gains.reshape(-1, self._size).sum(axis=1)
 
+    def exchange_gains(self, chosen: Indices) -> None:
+        """Each slot takes an equation of its own, so nothing is saved by asking for all."""
+
     def _mean_gains(
         self, chosen: Indices, given: list[Hardware], everyone: list[Hardware]
     ) -> Array:

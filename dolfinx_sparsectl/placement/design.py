@@ -1,9 +1,11 @@
 """Choosing devices and sensors for a settled state: by enumeration or by search."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
+
+from mpi4py import MPI
 
 import numpy as np
 
@@ -12,15 +14,24 @@ from ..sites.obstacles import check_request, crowded
 from ..sites.sensor_sites import SensorSites
 from ..sites.sites import Sites
 from ..solvers.selection.constraints import Constraints, affordable_pairs
+from ..solvers.selection.local_search import Choice
 from ..solvers.selection.pool import CandidatePool
+from ..solvers.selection.score import ScoreModel
 from ..solvers.selection.search import Search, alternate
 from ..solvers.static import enumeration
+from ..solvers.static.score_model import StaticDesignModel
 from .device_bound import relaxed_bound
+from .gap_closing import branch
 from .plants import StaticProblem
 
 # A pool of this many rows is evaluated in about the time that NumPy's calls take anyway. Devices
 # with many components still get enough candidates to cover the region.
 _POOL_ROWS, _LEAST_POOL = 1000, 200
+# The share of the effort for a search whose result is only the start of the next.
+_INTERIM = 0.15
+# A device that gains less than this share is idle. Up to so many devices, searches for fewer are
+# cheap enough to run one after another.
+_IDLE, _FEW_DEVICES = 1e-4, 12
 
 
 @dataclass(frozen=True)
@@ -50,6 +61,21 @@ def choose(problem: StaticProblem, seed: int) -> Design:
         return _search(problem, _enumerate(problem, None, seed, limited=False), seed)
     listed = _enumerate(problem, sensors, seed)
     return listed if listed.bound == np.inf else _search(problem, listed, seed)
+
+
+def tightened(problem: StaticProblem, design: Design, gap: float, seed: int) -> tuple[Design, bool]:
+    """A design with the bound that branching proves, and whether that ended before its cap."""
+    if design.bound == np.inf or design.bound >= (1 - gap) * design.objectives[-1]:
+        return design, True
+    best = branch(problem, design.devices, gap)
+    assert best.chosen is not None
+    bound = max(design.bound, best.bound)
+    if problem.devices.limits is None and problem.sensors is None:
+        design = replace(design, devices=best.chosen)
+    elif set(best.chosen) != set(design.devices):
+        rival = _best_found(problem, Design(best.chosen, None, bound), seed)[0]
+        design = rival if rival.objectives[-1] < design.objectives[-1] else design
+    return replace(design, bound=bound), best.converged
 
 
 def bound_on_all(problem: StaticProblem, seed: int) -> float:
@@ -110,6 +136,16 @@ def search_of(sites: Sites[Any], size: int, seed: int) -> Search:
 
 
 def _search(problem: StaticProblem, listed: Design | None, seed: int) -> Design:
+    """The best design that searches find, with the bound of `listed` or else a relaxed one."""
+    design, model = _best_found(problem, listed, seed)
+    found = design.objectives[-1]
+    bound = relaxed_bound(problem, model.devices, found) if listed is None else listed.bound
+    return replace(design, bound=bound)
+
+
+def _best_found(
+    problem: StaticProblem, listed: Design | None, seed: int
+) -> tuple[Design, StaticDesignModel]:
     """Search without limits, then within them, then with sensors, each from the design before."""
 
     def searching(sites: Sites[Any]) -> Search:
@@ -120,11 +156,14 @@ def _search(problem: StaticProblem, listed: Design | None, seed: int) -> Design:
     start = search.start(free) if listed is None else listed.devices
     if not problem.devices.constraints.is_complete(start):
         raise crowded(problem.devices, start)
-    best = search.improve(free, start)
+    is_final = problem.devices.limits is None and problem.sensors is None
+    best = search.improve(free, start, 1.0 if is_final else _INTERIM)
     if problem.devices.limits is not None:
         limited = model.for_devices(None)
         if best.beats(search.confirmed(limited, best.chosen)):
-            best = search.improve(limited, best.chosen)
+            best = search.improve(
+                limited, best.chosen, 1.0 if problem.sensors is None else _INTERIM
+            )
     devices = best.chosen
     if problem.sensors is not None:
         spots = searching(problem.sensors)
@@ -132,6 +171,32 @@ def _search(problem: StaticProblem, listed: Design | None, seed: int) -> Design:
         if not problem.sensors.constraints.is_complete(sensors):
             raise crowded(problem.sensors, sensors)
         devices, sensors = alternate(model, search, spots, (devices, sensors))
-    found = search.objectives[-1]
-    bound = relaxed_bound(problem, model.devices, found) if listed is None else listed.bound
-    return Design(devices, sensors, bound, search.objectives)
+    scores, rules = model.for_devices(sensors), problem.devices.constraints
+    best = search.confirmed(scores, devices)
+    if (group := _idle_group(scores, rules, best, problem.model.cost.comm)) is not None:
+        # One device fewer may do better, as the search has luck. A user would soon find that out.
+        fewer = replace(problem.devices, constraints=rules.one_fewer(group))
+        other = _best_found(replace(problem, devices=fewer), None, seed)[0]
+        if other.sensors is not None and model.sensors is not None:
+            model.sensors.refine(other.sensors)
+        scores = model.for_devices(other.sensors)
+        if rules.is_complete(grown := search.start(scores, other.devices)):
+            rival = search.improve(scores, grown, 0.0)
+            best, sensors = (rival, other.sensors) if rival.beats(best) else (best, sensors)
+    return Design(best.chosen, sensors, 0.0, [*search.objectives, best.value]), model
+
+
+def _idle_group(scores: ScoreModel, rules: Constraints, best: Choice, comm: MPI.Comm) -> int | None:
+    """The group of a required device without which a small design would be as good, if any."""
+    slots, score = np.arange(len(best.chosen)), scores.among(best.chosen)
+    if not len(rules.fixed) + 1 < len(slots) <= _FEW_DEVICES:
+        return None
+    rests = np.array([np.delete(slots, slot) for slot in slots[len(rules.fixed) :]])
+    values = on_root(comm, lambda: score.values(rests))
+    idle = best.chosen[len(rules.fixed) :][values < best.value + _IDLE * abs(best.value)]
+    required = [
+        group
+        for group in rules.groups[idle]
+        if rules.quotas.least[group] == rules.quotas.most[group]
+    ]
+    return min(required, default=None)

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from ..linalg.tall import row_dots
+from ..linalg.tall import principal_columns, row_dots
 from ..runtime.parallel import Array, largest, total
 from ..solvers.area.relaxation import Relaxation
-from ..solvers.core.correction import Surrogate
+from ..solvers.core.correction import MOST_COLUMNS, Surrogate
 from ..solvers.core.costs import ControlCost, SparseProblem, Tracking
 from ..solvers.static.score_model import Coupling
 from .plants import StaticProblem
@@ -13,6 +13,9 @@ from .plants import StaticProblem
 # The bound is mostly loose for devices, and is solved to the second gap only where it is not.
 # It holds wherever the iteration stops, so the steps only bound the work.
 _TOLERANCES, _MOST_STEPS = (2e-2, 2e-3), 60
+# A few devices spread thinly over many candidates, so eigenvalues below this multiple of α barely
+# act. The correction adds those that do.
+_WEAK = 20
 
 
 def relaxed_bound(static: StaticProblem, coupling: Coupling, found: float) -> float:
@@ -33,7 +36,9 @@ def relaxed_bound(static: StaticProblem, coupling: Coupling, found: float) -> fl
             adjoint = np.ascontiguousarray(loads - coupling.products[index](amplitudes))
             return idle - total(comm, row_dots(loads + adjoint, amplitudes)) / 2, adjoint
 
-        return Tracking(idle, loads, coupling.factors[index], evaluate)
+        values, factor = principal_columns(comm, coupling.factors[index], MOST_COLUMNS)
+        strong = np.ascontiguousarray(factor[:, values > _WEAK * model.cost.alpha])
+        return Tracking(idle, loads, strong, evaluate)
 
     if sites.most_size is None:
         # The relaxation keeps one sum: of the money if all is for sale, and else of the devices.

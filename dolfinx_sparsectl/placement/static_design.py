@@ -5,14 +5,15 @@ from functools import partial
 
 import numpy as np
 
-from ..results.result import Result
+from ..results.result import Result, relabelled
 from ..results.setup import Setup
 from ..results.summary import HardwareSummary, Restrictions
 from ..runtime import checks
-from ..runtime.progress import log, stage
+from ..runtime.progress import log, stage, warn
 from ..solvers.core.solution import Iteration
+from ..solvers.static.branching import MOST_NODES
 from .deployment import deploy
-from .design import Design, bound_on_all, choose
+from .design import Design, bound_on_all, choose, tightened
 from .part_tables import described_parts
 from .plants import StaticProblem
 from .reduce import Solvable, setup_of
@@ -26,8 +27,17 @@ _ERRORS = 6
 def place_settled(setup: Setup, request: Request, problem: StaticProblem) -> Result:
     """Choose the design for a state that has settled, and evaluate it. Collective."""
     with stage("optimise"):
-        design = choose(problem, request.seed)
-    return _result(setup, request, problem, design)
+        design, finished = choose(problem, request.seed), True
+        if request.gap is not None:
+            design, finished = tightened(problem, design, request.gap, request.seed)
+    result = _result(setup, request, problem, design)
+    if request.gap is None or (reached := result.layout_gap or 0.0) <= request.gap + ROUND_OFF:
+        return result
+    cause = f"Branching stopped at its cap of {MOST_NODES:,} nodes"
+    if finished:
+        cause = "The bound leaves out what the limits, the sensors and the omitted modes cost"
+    warn(setup.nodes.comm, f"layout_gap is {reached:.2%}, and not {request.gap:.2%}. {cause}.")
+    return relabelled(result, converged=False)
 
 
 def _refit(

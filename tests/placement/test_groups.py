@@ -13,6 +13,7 @@ from hardware import FOUR, THREE, Plant, grid
 import dolfinx_sparsectl as sc
 
 SMALL, LARGE, POINTS = grid(3, 3), grid(2, 3), grid(3, 2)
+NODES = np.argwhere(np.ones((13, 13))) / 12
 
 
 @pytest.fixture(scope="module")
@@ -276,3 +277,27 @@ def two(**changes):
 def test_a_request_that_cannot_be_met_names_the_rule(model, request_, cause):
     with pytest.raises(sc.InputError, match=cause):
         sc.place(model, **request_(model))
+
+
+def test_branching_proves_the_best_of_many(comm, monkeypatch):
+    def best(alone):
+        plant = Plant(cases.poisson(alone, 12, alpha=1e-4), NODES, 0.1)
+        return plant.costs(plant.choices(2)).min()
+
+    # Without restarts or exchanges, the search leaves the best pair to branching.
+    monkeypatch.setattr("dolfinx_sparsectl.placement.design.Search.improve", greedy_only)
+    model = sc.reduce(cases.problem(cases.poisson(comm, 12, alpha=1e-4)))
+    loose, proven = (sc.place(model, actuators=two(radius=0.1), gap=gap) for gap in (None, 1e-3))
+    expected = on_first_rank(comm, best)
+    assert loose.lower_bound < 0.99 * expected < 0.98 * loose.objective
+    assert 0.999 * proven.objective <= proven.lower_bound <= expected * (1 + 1e-9)
+    assert proven.converged
+    with pytest.warns(
+        sc.ConvergenceWarning, match="not 0.10%. The bound leaves out what the limits"
+    ):
+        assert not sc.place(model, actuators=two(limits=(0, 1e-3)), gap=1e-3).converged
+
+
+def greedy_only(search, model, start, share=1.0):
+    search.objectives.append((found := search.confirmed(model, start)).value)
+    return found

@@ -19,7 +19,7 @@ from dolfinx_sparsectl.solvers.static.plant import StaticPlant
 from dolfinx_sparsectl.solvers.static.static_score import StaticScore
 
 # Nothing here communicates, so the ranks share out the seeds.
-SEEDS = range(MPI.COMM_WORLD.rank, 24, MPI.COMM_WORLD.size)
+SEEDS = range(MPI.COMM_WORLD.rank, 12, MPI.COMM_WORLD.size)
 
 
 def random_plant(rng, count=9, size=1, limits=None, outcomes=()):

@@ -11,7 +11,7 @@ from ...linalg.ranking import leading
 from ...runtime.parallel import Array, largest, sum_arrays, total
 from ..core.costs import ControlCost
 from ..core.solution import Iteration
-from ..core.woodbury import NewtonSystem, Quadratic, Woodbury, step_cost
+from ..core.woodbury import NewtonSystem, Quadratic, solve_each, step_cost
 
 # Guards only: a pass takes some ten steps, and a step a millionth as long has stalled.
 _MOST_STEPS, _MOST_HALVINGS = 60, 20
@@ -51,7 +51,7 @@ class Density:
     def __init__(self, cost: ControlCost, models: Sequence[Quadratic], theta: Array) -> None:
         self.cost, self.models, self.theta = cost, models, theta
         gains = cost.per_row(theta / cost.alpha)
-        self.parts = [Woodbury(cost.comm, model, gains) for model in models]
+        self.parts = solve_each(cost.comm, models, gains)
         adjoints = [part.adjoint for part in self.parts]
         self.squares = cost.dots(adjoints, adjoints)
         self.slope = -total(cost.comm, self.gradient @ theta)
@@ -103,11 +103,12 @@ def first_guess(cost: ControlCost, models: Sequence[Quadratic], area: float) -> 
 
 
 def minimise(
-    start: Density, keys: Keys, goal: float, options: Options
+    start: Density, keys: Keys, goal: float, options: Options, rough: bool = False
 ) -> tuple[Density, list[Iteration]]:
     """Minimise f at the area of `start`, to a relative gap, by a primal-dual interior method.
 
-    The density of `start` lies strictly between zero and one.
+    The density of `start` lies strictly between zero and one. With `rough`, the weak modes are
+    left out of Newton's systems.
     """
     point, cost, comm, w = start, start.cost, start.cost.comm, start.cost.weights
     area, whole = sum_arrays(comm, np.array([w @ point.theta, w.sum()]))
@@ -125,9 +126,10 @@ def minimise(
         mean = total(comm, w @ (lower * theta + upper * room)) / (2 * whole)
         barrier = max(mean * (0.1 if length > 0.5 else 0.4), gap / (2 * whole) / 30)
         gradient = point.gradient - barrier * w * (1 / theta - 1 / room)
-        direction, cg_steps = point.hessian(w * (lower / theta + upper / room)).solve_within(
-            w, -gradient, options, _RTOL, _MOST_CG_STEPS
-        )
+        system = point.hessian(w * (lower / theta + upper / room))
+        if rough:
+            system.lighten()
+        direction, cg_steps = system.solve_within(w, -gradient, options, _RTOL, _MOST_CG_STEPS)
         before, slope, length = merit(point), total(comm, gradient @ direction), 1.0
         for _ in range(_MOST_HALVINGS):
             trial = Density(cost, point.models, _advance(cost, theta, length * direction))

@@ -7,7 +7,7 @@ import numpy as np
 
 from ...linalg.ranking import leading
 from ...runtime.parallel import Array, Indices, sum_arrays, total
-from ..core.correction import Surrogate, checked, correct_until
+from ..core.correction import Surrogate, checked, correct_until, move_all
 from ..core.costs import ControlCost, SparseProblem
 from ..core.solution import Certificate, Iteration
 from ..core.woodbury import Quadratic, Woodbury
@@ -35,7 +35,7 @@ class Relaxation:
         self._cost, self._keys, self._options = problem.cost, problem.keys, problem.options
         self._surrogates, w = surrogates, problem.cost.weights
         self._count, self._whole = sum_arrays(self._cost.comm, np.array([len(w), w.sum()]))
-        self.theta, self.bound, self._area = np.zeros(len(w)), 0.0, 0.0
+        self.theta, self.bound, self._area, self._rough = np.zeros(len(w)), 0.0, 0.0, False
 
     def raise_bound(self) -> None:
         """Use the latest controls, whatever they are.
@@ -52,7 +52,7 @@ class Relaxation:
         self, area: float, max_iterations: int = 1000, tolerance: float = TOLERANCE
     ) -> tuple[str, tuple[Iteration, ...]]:
         """Solve for an area, and return why it misses the tolerance if it does, and the history."""
-        self._area, self.bound, fresh = area, 0.0, True
+        self._area, self.bound, self._rough, fresh = area, 0.0, tolerance > TOLERANCE, True
         cost, surrogates = self._cost, self._surrogates
         if area >= self._whole:
             self.theta = np.ones(len(self.theta))
@@ -72,8 +72,7 @@ class Relaxation:
             goal = max(tolerance / 2, 1e-2 if fresh else min(1e-2, certificate.gap / 100))
             point, steps = self._minimise(models, goal, fresh)
             self.theta, fresh = point.theta, False
-            for surrogate, part in zip(surrogates, point.parts, strict=True):
-                surrogate.move_to(part.control)
+            move_all(surrogates, [part.control for part in point.parts])
             return steps or [Iteration(point.value, 0.0, 0, 1.0)]
 
         _, shortfall, history = correct_until(
@@ -139,7 +138,9 @@ class Relaxation:
         ]
         area = share * total(cost.comm, few.weights)
         start = Density(few, parts, _interior(few, first_guess(few, parts, area), area, 0.1))
-        point, steps = minimise(start, self._keys[nodes], max(3e-3, goal - 7e-3), self._options)
+        point, steps = minimise(
+            start, self._keys[nodes], max(3e-3, goal - 7e-3), self._options, self._rough
+        )
         if stride == 1:
             return point.theta, point.squares, steps
         adjoints = [m.adjoint_at(p.coefficients) for m, p in zip(models, point.parts, strict=True)]

@@ -148,6 +148,9 @@ class FeedbackScore:
             gains += mean_gains(pull, np.diag(mean.hessian), shared, shared[free], mean.devices)
         return gains.reshape(-1, self.size).sum(axis=1)
 
+    def exchange_gains(self, chosen: Indices) -> None:
+        """Each slot takes an equation of its own, so nothing is saved by asking for all."""
+
 
 def best_pairs(
     devices: FeedbackScore,

@@ -35,7 +35,7 @@ class Constraints:
     """The rules that a choice of devices, or one of sensors, must keep.
 
     A rule on single places removes candidates, one on pairs is a conflict, and one on numbers or
-    money is a quota. Any other rule belongs in `allowed` and `is_complete`.
+    money is a quota. Any other rule belongs in `allowed`, `replacements` and `is_complete`.
 
     Attributes:
         conflicts: For each two candidates, whether they exclude each other. Each excludes itself.
@@ -63,6 +63,14 @@ class Constraints:
         room = self.quotas.has_room(self.counts(chosen))
         return ~self.conflicts[chosen, :].any(axis=-2) & room[..., self.groups]
 
+    def replacements(self, chosen: Indices) -> Mask:
+        """For each slot of a complete choice, the candidates with which it stays complete."""
+        conflicts, counts = self.conflicts[chosen, :], self.counts(chosen)
+        rests = counts - (self.groups[chosen, None] == np.arange(len(counts)))
+        room, lacking = self.quotas.has_room(rests), self.quotas.lacks(rests)
+        room &= lacking | ~lacking.any(axis=1, keepdims=True)
+        return (conflicts.sum(axis=0) == conflicts) & room[:, self.groups]
+
     def needed(self, chosen: Indices) -> Mask:
         """The candidates of the groups of which a choice must still get more."""
         return self.quotas.lacks(self.counts(chosen))[self.groups]
@@ -74,6 +82,13 @@ class Constraints:
     def within(self, budget: float) -> "Constraints":
         """The same rules for another sum of money."""
         return replace(self, quotas=replace(self.quotas, budget=budget))
+
+    def one_fewer(self, group: int) -> "Constraints":
+        """The same rules for a choice with one candidate fewer in a required group."""
+        step, quotas = np.arange(len(self.quotas.most)) == group, self.quotas
+        return replace(
+            self, quotas=replace(quotas, least=quotas.least - step, most=quotas.most - step)
+        )
 
     def among(self, numbers: Indices) -> "Constraints":
         """The same rules for a short list that holds the fixed candidates."""

@@ -15,6 +15,8 @@ TIE = 1e-7
 _PACKINGS = 50
 # Restarts go on from a choice this much worse than the best, to get across a ridge.
 _TOLERATED = 0.01
+# If the estimates for this many slots in a row prove wrong, those that promise less will too.
+_TRIED_SLOTS = 4
 
 
 def best_few(gains: Array, allowed: Mask, count: int, top: float | None = None) -> Indices:
@@ -44,12 +46,19 @@ class Choice:
         return self.value < other.value - TIE * abs(self.value)
 
 
-@dataclass(frozen=True)
+@dataclass
 class LocalSearch:
-    """Looks for the allowed choice with the least score. Both number the same short list."""
+    """Looks for the allowed choice with the least score. Both number the same short list.
+
+    Attributes:
+        score: The objective.
+        constraints: The rules.
+        evaluations: How many times the score's gains have been asked for.
+    """
 
     score: Score
     constraints: Constraints
+    evaluations: int = 0
 
     def _completed(
         self, chosen: Indices, avoided: Mask | bool = False, thrift: float = 1
@@ -63,6 +72,7 @@ class LocalSearch:
         """
         rules, prices = self.constraints, self._prices**thrift
         while (allowed := rules.allowed(chosen)).any():
+            self.evaluations += 1
             needed, gains = rules.needed(chosen), self.score.gains(chosen)
             allowed &= needed if needed.any() else gains > 0
             preferred = allowed & ~np.asarray(avoided)
@@ -84,9 +94,9 @@ class LocalSearch:
         least = np.min(prices[prices > 0], initial=np.inf) if prices.any() else 1.0
         return np.maximum(prices, least)[self.constraints.groups]
 
-    def start(self, rng: np.random.Generator) -> Indices:
+    def start(self, rng: np.random.Generator, first: Indices | None = None) -> Indices:
         """The greedy choice, or the tightest packing found if that leaves no room for all."""
-        chosen = self._completed(self.constraints.fixed)
+        chosen = self._completed(self.constraints.fixed if first is None else first)
         for _ in range(_PACKINGS):
             if not self.constraints.is_complete(chosen):
                 chosen = max(chosen, self.constraints.packed(rng), key=len)
@@ -103,40 +113,82 @@ class LocalSearch:
         return self._completed(chosen)
 
     def exchanged(self, chosen: Indices) -> Choice:
-        """Put the best candidate in the place of each chosen one in turn, until none moves."""
-        rules, first = self.constraints, len(self.constraints.fixed)
-        best, turn, unmoved = Choice.of(self.score, chosen), 0, 0
-        while unmoved < (movable := len(best.chosen) - first):
-            slot, turn, unmoved = first + turn % movable, turn + 1, unmoved + 1
-            for trial in self._replacements(best.chosen, slot):
-                if trial.beats(best):
-                    best, unmoved = trial, 1
-            if rules.is_complete(rest := np.delete(best.chosen, slot)):
-                # What is optional goes if it gains nothing, and leaves its money to others.
-                fewer = Choice.of(self.score, rest)
-                more = Choice.of(self.score, self._completed(best.chosen))
-                if more.beats(best) or not best.beats(fewer):
-                    best, unmoved = (more if more.beats(best) else fewer), 0
-        return best
+        """Put other candidates in the place of chosen ones, until none gains."""
+        best, slot = Choice.of(self.score, chosen), 0
+        while True:
+            if found := self._exchange(best, slot):
+                best, slot = found
+            elif other := self._resized(best):
+                best = other
+            else:
+                return best
 
-    def _replacements(self, chosen: Indices, slot: int) -> list[Choice]:
-        """The choices with the most promising other candidates in one slot."""
-        score, rules, rest = self.score, self.constraints, np.delete(chosen, slot)
-        allowed, needed = rules.allowed(rest), rules.needed(rest)
-        options = best_few(
-            score.gains(rest), allowed & needed if needed.any() else allowed, score.trials
-        )
-        options = options[options != chosen[slot]]
-        trials = np.tile(chosen, (len(options), 1))
-        trials[:, slot] = options
-        return list(map(Choice, trials, score.values(trials))) if len(options) else []
+    def _exchange(self, present: Choice, start: int) -> tuple[Choice, int] | None:
+        """A better choice that differs in one slot, and the slot at which to go on."""
+        chosen, first = present.chosen, len(self.constraints.fixed)
+        if len(chosen) == first:
+            return None
+        slots, allowed = np.arange(first, len(chosen)), self.constraints.replacements(chosen)
+        if (table := self.score.exchange_gains(chosen)) is not None:
+            self.evaluations += 1
+            return self._most_promising(present, np.where(allowed, table, -np.inf)[first:], slots)
+        for slot in np.roll(slots, -start):
+            self.evaluations += 1
+            gains = self.score.gains(np.delete(chosen, slot))
+            options = best_few(gains, allowed[slot], self.score.trials)
+            options = options[options != chosen[slot]]
+            if found := self._best_of(present, np.full(len(options), slot), options):
+                return found, int(slot) + 1 - first
+        return None
 
-    def restarted(self, start: Choice, restarts: int, rng: np.random.Generator) -> Choice:
-        """Move two or three at once, exchange, and go on from there unless it is clearly worse."""
+    def _most_promising(
+        self, present: Choice, table: Array, slots: Indices
+    ) -> tuple[Choice, int] | None:
+        """Try the exchanges that gain most by a table of gains, with one row for each slot."""
+        rows, unit = np.arange(len(slots)), TIE * abs(present.value) or 1.0
+        levels = np.rint((table - table[rows, present.chosen[slots], None]) / unit)
+        for _ in range(self.score.trials):
+            options = np.argmax(levels, axis=1)
+            order = np.argsort(-levels[rows, options], kind="stable")[:_TRIED_SLOTS]
+            for row in order[levels[order, options[order]] > 0]:
+                if found := self._best_of(present, slots[[row]], options[[row]]):
+                    return found, 0
+            levels[rows, options] = 0
+        return None
+
+    def _best_of(self, present: Choice, slots: Indices, options: Indices) -> Choice | None:
+        """The best of the choices with an option in its slot, if it beats the present one."""
+        trials, best = np.tile(present.chosen, (len(options), 1)), present
+        trials[np.arange(len(options)), slots] = options
+        for trial in map(Choice, trials, self.score.values(trials) if len(options) else ()):
+            best = trial if trial.beats(best) else best
+        return None if best is present else best
+
+    def _resized(self, present: Choice) -> Choice | None:
+        """A better choice with more that is optional, or as good a choice with less of it."""
+        rules, chosen = self.constraints, present.chosen
+        if np.array_equal(rules.quotas.least, rules.quotas.most):
+            return None
+        if (more := Choice.of(self.score, self._completed(chosen))).beats(present):
+            return more
+        rests = (np.delete(chosen, slot) for slot in range(len(rules.fixed), len(chosen)))
+        fewer = (Choice.of(self.score, rest) for rest in rests if rules.is_complete(rest))
+        return next((choice for choice in fewer if not present.beats(choice)), None)
+
+    def restarted(
+        self, start: Choice, restarts: int, rng: np.random.Generator, effort: float = np.inf
+    ) -> Choice:
+        """Move two or three at once, exchange, and go on from there unless it is clearly worse.
+
+        No restart begins once `effort` evaluations have been spent.
+        """
+        end = self.evaluations + effort
         best = present = start
         rules, first = self.constraints, len(self.constraints.fixed)
         priced = bool(rules.quotas.prices.any())
         for _ in range(restarts if len(start.chosen) - first > 1 or priced else 0):
+            if self.evaluations >= end:
+                break
             movable = len(present.chosen) - first
             # One dear device may take the place of many cheap ones.
             size = min(movable, int(rng.integers(2, 7 if priced else 4)))

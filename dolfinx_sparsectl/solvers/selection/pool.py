@@ -1,12 +1,12 @@
 """The short list of candidates that every rank holds, and that the local search compares."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
 from ...linalg.noise import scramble
 from ...linalg.ranking import leading
-from ...runtime.parallel import Array, Indices, largest
+from ...runtime.parallel import Array, Indices, Mask
 from .candidates import Candidates
 from .constraints import Constraints
 from .local_search import LocalSearch, best_few
@@ -64,18 +64,37 @@ class CandidatePool:
         """A search among the present members, which it numbers by their positions."""
         return LocalSearch(model.among(self.members), self.constraints.among(self.members))
 
-    def scan(self, model: ScoreModel, choices: Sequence[Indices]) -> bool:
-        """Add the best allowed additions to each of some choices, and tell if any is new."""
-        comm, order = self.candidates.comm, np.argsort(self.candidates.keys)
-        found, keys = np.zeros(len(order), bool), self.candidates.keys[order]
-        for chosen in choices:
-            gains = model.gains(chosen)[order]
-            allowed = self.constraints.allowed(chosen)[self.candidates.own][order]
-            top = largest(comm, abs(gains[allowed]))
-            own = best_few(gains, allowed, _ADDED, top)
-            offers = zip(*comm.allgather((keys[own], gains[own])), strict=True)
-            all_keys, all_gains = map(np.concatenate, offers)
+    def scan(self, model: ScoreModel, chosen: Indices, *, exchanges: bool) -> bool:
+        """Add the best candidates for a choice, and tell if any is new.
+
+        Args:
+            model: The objective.
+            chosen: The choice, to which those candidates would be the best additions.
+            exchanges: Whether to add the best replacements in each slot too.
+        """
+        rules, own, keys = self.constraints, self.candidates.own, self.candidates.keys
+        gains, allowed = list[Array](), list[Mask]()
+        if exchanges and len(slots := range(len(rules.fixed), len(chosen))):
+            table = model.exchange_gains(chosen)
+            gains = [
+                model.gains(np.delete(chosen, i)) if table is None else table[i] for i in slots
+            ]
+            allowed = [*rules.replacements(chosen)[slots.start :, own]]
+        if (room := rules.allowed(chosen)).any():
+            gains, allowed = [*gains, model.gains(chosen)], [*allowed, room[own]]
+        # Candidates go by their keys, so that the partition has no say among equal gains.
+        comm, order = self.candidates.comm, np.argsort(keys)
+        rows = [(values[order], mask[order]) for values, mask in zip(gains, allowed, strict=True)]
+        tops = np.max(comm.allgather([np.max(abs(v[m]), initial=0) for v, m in rows]), axis=0)
+        leaders = [best_few(*row, _ADDED, top) for row, top in zip(rows, tops, strict=True)]
+        offers = comm.allgather(
+            [(keys[order[n]], row[0][n]) for n, row in zip(leaders, rows, strict=True)]
+        )
+        winners = [keys[:0]]
+        for top, *parts in zip(tops, *offers, strict=True):
+            all_keys, values = map(np.concatenate, zip(*parts, strict=True))
             by_key = np.argsort(all_keys)
-            best = best_few(all_gains[by_key], np.ones(len(by_key), bool), _ADDED, top)
-            found[order[own[np.isin(keys[own], all_keys[by_key[best]])]]] = True
-        return self.add(self.candidates.numbers(np.flatnonzero(found)))
+            winners.append(all_keys[by_key][best_few(values[by_key], by_key >= 0, _ADDED, top)])
+        return self.add(
+            self.candidates.numbers(np.flatnonzero(np.isin(keys, np.concatenate(winners))))
+        )

@@ -18,13 +18,16 @@ class Score(Protocol):
 
     @property
     def effort(self) -> int:
-        """How many calls of `gains` the restarts may spend, on choices as long as this list."""
+        """How many evaluations of gains the restarts may spend, on choices as long as this list."""
 
     def values(self, choices: Indices) -> Array:
         """The objective of each row of `choices`."""
 
     def gains(self, chosen: Indices) -> Array:
         """What adding each candidate to `chosen` takes off the objective, or an estimate of it."""
+
+    def exchange_gains(self, chosen: Indices) -> Array | None:
+        """A row of `gains` for each slot of `chosen` left empty, or `None` if that is no faster."""
 
 
 class ScoreModel(Protocol):
@@ -35,6 +38,9 @@ class ScoreModel(Protocol):
 
     def gains(self, chosen: Indices) -> Array:
         """Like `Score.gains`, for the candidates that this rank holds."""
+
+    def exchange_gains(self, chosen: Indices) -> Array | None:
+        """Like `Score.exchange_gains`, for the candidates that this rank holds."""
 
     def refine(self, numbers: Indices) -> None:
         """Make the model exact for every choice among these candidates."""

@@ -12,13 +12,14 @@ from .pool import CandidatePool
 from .score import DesignModel, ScoreModel
 
 # Restarts run in this many chains, whatever the number of ranks, so that the design is the same.
-_CHAINS = 2
-# A restart refills its slots and makes about two sweeps of exchanges.
-_GAINS_PER_SLOT = 3
+# Halfway, all go on from the best so far.
+_CHAINS, _LEGS = 4, 2
+# A restart refills its slots and exchanges some, in about this many evaluations.
+_PER_RESTART = 15
 # More restarts than this find nothing new among a few slots, however cheap they are.
 _MOST_RESTARTS = 120
 # The share of the effort for a search that starts from a good choice.
-_WARM = 0.375
+_WARM = 0.2
 # A choice stands once true solves change its objective by less than this share. Designs that
 # differ by less are alike for any user.
 _CONFIRMED = 2e-5
@@ -40,13 +41,14 @@ class Search:
         self.pool, self._comm, self._seed, self._runs = pool, pool.candidates.comm, seed, 0
         self.objectives: list[float] = []
 
-    def start(self, model: ScoreModel) -> Indices:
-        """A first choice, which is not complete if no room was found for all."""
+    def start(self, model: ScoreModel, given: Indices | None = None) -> Indices:
+        """A first choice, from the fixed or `given` ones. It lacks some if room is short."""
         pool, rules = self.pool, self.pool.constraints
+        first = pool.positions(rules.fixed if given is None else given)
         while True:
             local, rng = pool.local_search(model), np.random.default_rng(self._seed)
-            chosen = pool.members[on_root(self._comm, partial(local.start, rng))]
-            if rules.is_complete(chosen) or not pool.scan(model, [chosen]):
+            chosen = pool.members[on_root(self._comm, partial(local.start, rng, first))]
+            if rules.is_complete(chosen) or not pool.scan(model, chosen, exchanges=False):
                 break
         if rules.is_complete(chosen):
             return chosen
@@ -70,41 +72,50 @@ class Search:
             positions, local = self.pool.positions(start), self.pool.local_search(model)
             start = self.pool.members[on_root(self._comm, partial(local.afforded, positions))]
         best, effort = self.confirmed(model, start), share * model.among(start).effort
-        restarts = tries = int(min(_MOST_RESTARTS, effort / (_GAINS_PER_SLOT * len(start) or 1)))
+        left = effort
         for _ in range(_MOST_ROUNDS):
-            hoped = self._on_model(model, best.chosen, tries)
+            hoped = self._on_model(model, best.chosen, effort)
             found = self.confirmed(model, hoped.chosen)
             best = found if found.beats(best) else best
             error = abs(found.value - hoped.value)
             if error <= _CONFIRMED * abs(found.value):
                 break
             # Only a large correction of the model makes other basins worth another look.
-            restarts //= 2
-            tries = restarts * (error > 100 * _CONFIRMED * abs(found.value))
+            left /= 2
+            effort = left * (error > 100 * _CONFIRMED * abs(found.value))
         self.objectives.append(best.value)
         return best
 
-    def _on_model(self, model: ScoreModel, start: Indices, restarts: int) -> Choice:
+    def _on_model(self, model: ScoreModel, start: Indices, effort: float) -> Choice:
         """The best choice found for the model as it is."""
         pool, chosen = self.pool, self.pool.positions(start)
         for scan in range(_MOST_SCANS):
-            best = self._restarted(pool.local_search(model), chosen, 0 if scan else restarts)
-            chosen, slots = best.chosen, range(len(pool.constraints.fixed), len(best.chosen))
-            rests = [np.delete(chosen, slot) for slot in slots]
-            rests += [chosen] * (len(chosen) < pool.constraints.quotas.longest())
-            if not pool.scan(model, [pool.members[rest] for rest in rests]):
+            best = self._restarted(pool.local_search(model), chosen, 0 if scan else effort)
+            chosen = best.chosen
+            if not pool.scan(model, pool.members[chosen], exchanges=True):
                 break
         return Choice(pool.members[chosen], best.value)
 
-    def _restarted(self, local: LocalSearch, start: Indices, restarts: int) -> Choice:
+    def _restarted(self, local: LocalSearch, start: Indices, effort: float) -> Choice:
         """Share out the chains of restarts among the ranks."""
-        self._runs, found = self._runs + 1, {}
-        with collective(self._comm):
-            for chain in range(_CHAINS if restarts else 1)[self._comm.rank :: self._comm.size]:
-                rng = np.random.default_rng((self._seed, self._runs, chain))
-                found[chain] = local.restarted(local.exchanged(start), restarts // _CHAINS, rng)
-        found = dict(pair for part in self._comm.allgather(found) for pair in part.items())
-        return reduce(lambda a, b: b if b.beats(a) else a, map(found.__getitem__, sorted(found)))
+        comm, best = self._comm, on_root(self._comm, partial(local.exchanged, start))
+        restarts = int(effort / _PER_RESTART)
+        chains = min(_CHAINS, restarts)
+        legs = min(_LEGS, restarts // _CHAINS) or min(chains, 1)
+        for _ in range(legs):
+            self._runs, found = self._runs + 1, {}
+            with collective(comm):
+                for chain in range(chains)[comm.rank :: comm.size]:
+                    rng, parts = (
+                        np.random.default_rng((self._seed, self._runs, chain)),
+                        chains * legs,
+                    )
+                    found[chain] = local.restarted(
+                        best, -(-_MOST_RESTARTS // parts), rng, effort / parts
+                    )
+            for _, other in sorted(pair for part in comm.allgather(found) for pair in part.items()):
+                best = other if other.beats(best) else best
+        return best
 
 
 def alternate(

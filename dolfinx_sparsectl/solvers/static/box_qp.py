@@ -10,10 +10,15 @@ from ...runtime.parallel import Array, Indices, Mask
 _ROUND_OFF = 1e-12
 # Sweeps without progress, after which a problem changes one bound at a time, as in the paper.
 _PATIENCE = 3
+# Above this many unknowns, pivoting from afar wanders, and whole matrices are dear to factorise.
+_LARGE = 12
+# Large problems that share so few matrices are first brought close by a splitting. Its first round
+# settles most, and later ones go on with the rest. Without relaxation it may not converge.
+_FEW_MATRICES, _SPLITTING_STEPS, _RELAXATION = 4, (40, 40, 80, 160, 320, 640), 0.9
 
 
 def minimise_in_box(
-    hessians: Array, loads: Array, lower: Array, upper: Array
+    hessians: Array, loads: Array, lower: Array, upper: Array, *, guess: Indices | None = None
 ) -> tuple[Array, Mask]:
     """Minimise `½ aᵀ G a − aᵀ b` over `lower ≤ a ≤ upper`, for positive definite G.
 
@@ -24,6 +29,8 @@ def minimise_in_box(
         loads: One b in each row of the last two axes.
         lower: The lower bounds. They broadcast to `loads`, and may be infinite.
         upper: The upper bounds, shaped like the lower ones.
+        guess: A warm start for small problems, shaped like `loads`: −1 or 1 at the lower or upper
+            bound, and 0 for a free one. It changes only the time taken.
 
     Returns:
         The minimisers, and which of their entries are not held by a bound.
@@ -40,12 +47,22 @@ def minimise_in_box(
     matrices = matrices.reshape(-1, size, size)
     owners = np.arange(len(x)) // (len(x) // len(matrices))
     unsolved = np.flatnonzero(sides.any(axis=1))
+    if size > _LARGE and len(matrices) <= _FEW_MATRICES:
+        splitting = _Splitting(matrices, owners, b, low, high)
+        for steps in _SPLITTING_STEPS:
+            if len(n := unsolved):
+                sides[n] = splitting.sides(n, steps)
+                x[n], wanted = _pivot(matrices, owners[n], b[n], low[n], high[n], sides[n])
+                unsolved = n[(wanted != sides[n]).any(axis=1)]
+    elif guess is not None:
+        wanted = np.broadcast_to(guess, shape).reshape(-1, size)[unsolved]
+        sides[unsolved] = wanted * np.isfinite(np.where(wanted < 0, low[unsolved], high[unsolved]))
     fewest, stalls = np.full(len(x), size + 1), np.zeros(len(x), dtype=int)
     for _ in range(20 + 2 * size):
         if not len(unsolved):
             break
         n = unsolved
-        x[n], wanted = _pivot(matrices[owners[n]], b[n], low[n], high[n], sides[n])
+        x[n], wanted = _pivot(matrices, owners[n], b[n], low[n], high[n], sides[n])
         wrong = wanted != sides[n]
         counts = wrong.sum(axis=1)
         stalls[n] = np.where(counts < fewest[n], 0, stalls[n] + 1)
@@ -64,16 +81,75 @@ def restricted(hessians: Array, free: Mask) -> Array:
     return np.where(free[..., None] & free[..., None, :], hessians, np.eye(free.shape[-1]))
 
 
+class _Splitting:
+    """Relaxed Douglas–Rachford steps, which take one product for all problems of a matrix.
+
+    They come close to the right bounds from any start. Pivoting then makes the answer exact.
+    """
+
+    def __init__(self, matrices: Array, owners: Indices, b: Array, low: Array, high: Array) -> None:
+        values, vectors = np.linalg.eigh(matrices)
+        # This penalty has the best rate (Giselsson and Boyd, IEEE Trans. Autom. Control 62, 2017).
+        penalties = np.sqrt(np.maximum(values[:, :1], _ROUND_OFF) * values[:, -1:])
+        inverses = vectors / (penalties + values)[:, None] @ vectors.swapaxes(1, 2)
+        self._reflections = 2 * penalties[..., None] * inverses - np.eye(b.shape[1])
+        self._offsets, self._points = 2 * _times(inverses, owners, b), np.zeros(b.shape)
+        self._owners, self._low, self._high = owners, low, high
+
+    def sides(self, problems: Indices, steps: int) -> Indices:
+        """Go on with some problems, and tell at which bounds their entries then are."""
+        for owner, reflection in enumerate(_RELAXATION * self._reflections):
+            own = problems[self._owners[problems] == owner]
+            point, low, high = self._points[own], self._low[own], self._high[own]
+            offset, rest = (
+                _RELAXATION * self._offsets[own],
+                (1 - _RELAXATION) * np.eye(len(reflection)),
+            )
+            for_point, for_clipped = rest - reflection, 2 * reflection
+            for _ in range(steps):
+                point = (
+                    point @ for_point
+                    + np.minimum(np.maximum(point, low), high) @ for_clipped
+                    + offset
+                )
+            self._points[own] = point
+        points = self._points[problems]
+        return (points > self._high[problems]).astype(np.int8) - (points < self._low[problems])
+
+
+def _times(matrices: Array, owners: Indices, rows: Array) -> Array:
+    """Each row times the symmetric matrix of its owner. The owners ascend."""
+    if owners[0] == owners[-1]:
+        return rows @ matrices[owners[0]]
+    if len(matrices) <= _FEW_MATRICES:
+        return (rows @ matrices)[owners, np.arange(len(rows))]
+    return np.einsum("nij,nj->ni", matrices[owners], rows)
+
+
+def _solve_free(matrices: Array, owners: Indices, rhs: Array, free: Mask) -> Array:
+    """Solve each problem among its free entries alone, in batches with about as many of those."""
+    if free.shape[1] <= _LARGE:
+        return np.linalg.solve(restricted(matrices[owners], free), (free * rhs)[..., None])[..., 0]
+    solution, widths = np.zeros(rhs.shape), -(-free.sum(axis=1) // 4) * 4
+    for width in np.unique(widths[widths > 0]):
+        some = np.flatnonzero(widths == width)
+        own = np.argsort(~free[some], axis=1, kind="stable")[:, :width]
+        kept = free[some[:, None], own]
+        blocks = restricted(matrices[owners[some, None, None], own[..., None], own[:, None]], kept)
+        values = np.linalg.solve(blocks, (kept * rhs[some[:, None], own])[..., None])
+        solution[some[:, None], own] = values[..., 0]
+    return solution
+
+
 def _pivot(
-    matrices: Array, b: Array, low: Array, high: Array, sides: Indices
+    matrices: Array, owners: Indices, b: Array, low: Array, high: Array, sides: Indices
 ) -> tuple[Array, Indices]:
     """The minimisers with some entries held on a side, and the sides that they ask for."""
     free = sides == 0
-    held = np.where(free, 0, np.where(sides < 0, low, high))
-    rhs = np.where(free, b - np.einsum("nij,nj->ni", matrices, held), held)
-    x = np.linalg.solve(restricted(matrices, free), rhs[..., None])[..., 0]
+    x = np.where(free, 0, np.where(sides < 0, low, high))
+    x += _solve_free(matrices, owners, b - _times(matrices, owners, x), free)
     slack = _ROUND_OFF * np.max(abs(x) + abs(b), axis=1, keepdims=True)
-    pull = sides * (np.einsum("nij,nj->ni", matrices, x) - b)
+    pull = sides * (_times(matrices, owners, x) - b)
     outside = (x > high + slack).astype(np.int8) - (x < low - slack)
     return x, np.where(free, outside, np.where((pull > slack) & (low < high), 0, sides))
 

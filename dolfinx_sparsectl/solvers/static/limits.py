@@ -6,14 +6,19 @@ highest, and the bound on the Euclidean norm of the device's components. Any may
 
 import numpy as np
 
-from ...runtime.parallel import Array, Mask
+from ...runtime.parallel import Array, Indices, Mask
 from .ball_qp import minimise_in_balls
+from .box_qp import minimise_in_box
 
 
-def minimise_within(hessians: Array, loads: Array, limits: Array) -> tuple[Array, Mask]:
-    """Minimise `½ aᵀ G a − aᵀ b` for each row b of `loads`, and tell which entries are free."""
+def minimise_within(
+    hessians: Array, loads: Array, limits: Array, guess: Indices | None = None
+) -> tuple[Array, Mask]:
+    """Minimise `½ aᵀ G a − aᵀ b` for each row b of `loads`, as `minimise_in_box` does."""
     *batch, devices, size, _ = limits.shape
     lower, upper, norms = np.moveaxis(limits.reshape(*batch, 1, devices * size, 3), -1, 0)
+    if not np.isfinite(norms).any():
+        return minimise_in_box(hessians, loads, lower, upper, guess=guess)
     return minimise_in_balls(hessians, loads, lower, upper, norms[..., ::size], size)
 
 

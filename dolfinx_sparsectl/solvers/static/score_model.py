@@ -102,6 +102,14 @@ class StaticScoreModel:
         pairs = zip(self._scenarios, self.among(chosen).scenarios, strict=True)
         return np.sum([own.gains(others, np.arange(len(chosen))) for own, others in pairs], axis=0)
 
+    def exchange_gains(self, chosen: Indices) -> Array | None:
+        """The `gains` with each slot of `chosen` empty in turn, for candidates of one row."""
+        if self._coupling.candidates.size > 1:
+            return None
+        pairs = zip(self._scenarios, self.among(chosen).scenarios, strict=True)
+        slots = np.arange(len(chosen))
+        return np.sum([own.exchange_gains(others, slots) for own, others in pairs], axis=0)
+
 
 @dataclass(frozen=True)
 class StaticDesignModel:

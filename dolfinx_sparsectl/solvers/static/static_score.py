@@ -6,10 +6,11 @@ hold the rows of the chosen candidates.
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 
+from ...linalg.tall import row_dots
 from ...runtime.parallel import Array, Indices
 from ..core.woodbury import block_gains
 from .box_qp import restricted
@@ -20,9 +21,11 @@ from .limits import clipped, minimise_within
 _SCREENING, _TRIALS = 48, 3
 # The columns of `V Vᵀ` that are kept beside those of the present choice, to bound the memory.
 _KEPT_COLUMNS = 100
+# Keeps round-off from making the Schur complement of a chosen candidate's twin negative.
+_TWIN = 1 - 1e-13
 # The evaluations of one search, for one scenario and up to `_FEW_ROWS` chosen rows: enough for
-# 130 restarts of six devices. Under limits an evaluation is about seven times the work.
-_EVALUATIONS, _LIMITED_EVALUATIONS, _FEW_ROWS = 2400, 340, 6
+# 120 restarts of six devices. Under limits an evaluation is about three times the work.
+_EVALUATIONS, _LIMITED_EVALUATIONS, _FEW_ROWS = 1800, 600, 6
 
 
 def flat_rows(blocks: Array) -> Array:
@@ -80,6 +83,10 @@ class ScenarioScore:
     def _columns(self) -> dict[int, Array]:
         return {}
 
+    @cached_property
+    def _sides(self) -> list[Indices]:
+        return []
+
     def _coupling(self, others: "ScenarioScore", chosen: Indices) -> Array:
         """`V Vᵀ` between all rows and the chosen ones, which a search asks for again and again."""
         factor = flat_rows(self.factor)
@@ -109,7 +116,13 @@ class ScenarioScore:
         """The best ones within the limits for `count` samples, and which of them are free."""
         assert self.limits is not None and self.samples is not None
         loads = self.samples[:count] @ rows_of(self.loads, chosen).swapaxes(-1, -2)
-        best, free = minimise_within(gram, loads, self.limits[chosen])
+        # The search's next choice differs in one slot, so the same limits will mostly hold.
+        known = self._sides[-1][: loads.shape[-2]] if self._sides else None
+        guess = known if known is not None and known.shape == loads.shape[-2:] else None
+        best, free = minimise_within(gram, loads, self.limits[chosen], guess)
+        if count is None:
+            first, upper = (0,) * (chosen.ndim - 1), rows_of(self.limits, chosen)[..., None, :, 1]
+            self._sides[:] = [np.where(free, 0, np.where(best == upper, 1, -1))[first]]
         return best, free.astype(np.float64)
 
     def response(self, chosen: Indices, count: int | None = None) -> tuple[Array, Array]:
@@ -138,8 +151,7 @@ class ScenarioScore:
         left, right = (a.reshape(count, size, len(inverse)) for a in (coupling @ inverse, coupling))
         # The stacked product is slow for single rows.
         taken = np.einsum("nik,njk->nij", left, right) if size == 1 else left @ right.swapaxes(1, 2)
-        # Round-off must not make the complement of a twin of a chosen candidate negative.
-        pivots = self._pivots - (1 - 1e-13) * taken
+        pivots = self._pivots - _TWIN * taken
         if self.limits is None:
             return block_gains(pivots, adjoints.reshape(count, size, adjoints.shape[1]))
         curvature = np.einsum("nii->ni", pivots).reshape(-1, 1)
@@ -148,6 +160,38 @@ class ScenarioScore:
         )
         gains = np.einsum("ij,ij->i", steps, adjoints - curvature / 2 * steps) / steps.shape[1]
         return gains.reshape(count, size).sum(axis=1)
+
+    def exchange_gains(self, others: "ScenarioScore", chosen: Indices) -> Array:
+        """The `gains` of candidates of one row, with each slot of `chosen` empty in turn.
+
+        Taking a row out is an update of rank one, so one inverse serves all slots. Under limits it
+        is an estimate, in which a dial that is often held counts as stiff.
+        """
+        coupling, loads = self._coupling(others, chosen), self._screened
+        gram = shifted_gram(others.factor[chosen, 0], others.shift[chosen, 0])
+        inverse = np.linalg.inv(gram)
+        if self.limits is None:
+            amplitudes = inverse @ others.loads[chosen, 0]
+        else:
+            best, free = others.amplitudes(chosen, gram, _SCREENING)
+            amplitudes, share = best.T, np.maximum(free.mean(axis=0), 1e-6)
+            inverse = np.linalg.inv(gram + np.diag((1 / share - 1) / np.diag(inverse)))
+        adjoints, weights = loads - coupling @ amplitudes, inverse @ coupling.T
+        # What taking out a unit of each slot's amplitude adds to each candidate's adjoint.
+        freed = weights / np.diag(inverse)[:, None]
+        taken = np.einsum("ij,ji->j", weights, coupling)
+        pivots = self._pivots[:, 0, 0] - _TWIN * (taken - freed * weights)
+        squares = row_dots(adjoints, adjoints) + freed * (
+            2 * amplitudes @ adjoints.T + freed * row_dots(amplitudes, amplitudes)[:, None]
+        )
+        if self.limits is None:
+            return squares / (2 * pivots)
+        # Two points with the adjoint's mean and variance stand in for the samples.
+        mean = adjoints.mean(axis=1) + freed * amplitudes.mean(axis=1)[:, None]
+        deviation = np.sqrt(np.maximum(squares / loads.shape[1] - mean**2, 0))
+        slopes = np.array([mean - deviation, mean + deviation])
+        steps = np.clip(slopes / pivots, self.limits[:, 0, 0], self.limits[:, 0, 1])
+        return np.sum(steps * (slopes - pivots / 2 * steps), axis=0) / 2
 
 
 @dataclass(frozen=True)
@@ -172,7 +216,9 @@ class StaticScore:
         """How many evaluations the restarts may spend. Large ones count several times."""
         rows = len(flat_rows(self.scenarios[0].loads))
         whole = _EVALUATIONS if self.scenarios[0].limits is None else _LIMITED_EVALUATIONS
-        return whole * _FEW_ROWS // (max(rows, _FEW_ROWS) * len(self.scenarios))
+        # Under limits the work of an evaluation grows with the square of the rows.
+        work = max(rows / _FEW_ROWS, 1) ** (1 if self.scenarios[0].limits is None else 2)
+        return int(whole / work / len(self.scenarios))
 
     def values(self, choices: Indices) -> Array:
         """The objective of each row of `choices`."""
@@ -181,3 +227,9 @@ class StaticScore:
     def gains(self, chosen: Indices) -> Array:
         """What each candidate would gain beside the `chosen` ones."""
         return np.sum([own.gains(own, chosen) for own in self.scenarios], axis=0)
+
+    def exchange_gains(self, chosen: Indices) -> Array | None:
+        """The `gains` with each slot of `chosen` empty in turn, for candidates of one row."""
+        if self.scenarios[0].loads.shape[1] > 1:
+            return None
+        return reduce(np.add, (own.exchange_gains(own, chosen) for own in self.scenarios))

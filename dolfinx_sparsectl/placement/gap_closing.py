@@ -1,0 +1,119 @@
+"""Raising the lower bound of a design by branch and bound, for known loads and no limits."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+from mpi4py import MPI
+
+import numpy as np
+
+from ..linalg.noise import white_noise
+from ..linalg.tall import inner, missing_factor, orthonormalise, principal_columns
+from ..runtime.parallel import Array, Indices, collective, on_root
+from ..solvers.selection.local_search import Choice
+from ..solvers.static.branching import BestChoice, Rules, branch_and_bound
+from ..solvers.static.score_model import Coupling, Product, StaticScoreModel
+from ..solvers.static.static_score import ScenarioScore
+from .plants import StaticProblem
+
+# The factor grows by so many columns until an eigenvalue is below this multiple of α. Few choices
+# then look better than they are. The work of a node grows with the columns, which are capped.
+_COLUMNS, _SMALL_EIGENVALUE, _MOST_COLUMNS = 64, 3, 384
+
+
+def branch(problem: StaticProblem, start: Indices, gap: float) -> BestChoice:
+    """The best devices for known loads and no limits, to within `gap`, and a bound. Collective.
+
+    The objectives leave out the modes that the reduced model omits, so that the bound is a proof.
+    """
+    sites, model = problem.devices, problem.model
+    own, alpha, order = (
+        sites.candidates,
+        model.cost.alpha,
+        sites.sorted(np.arange(sites.candidates.total)),
+    )
+    products = problem.device_coupling().products
+    coupling = Coupling(own, [_factor(problem, product) for product in products], products)
+    scores = [
+        ScenarioScore(
+            own.blocks(factor),
+            own.blocks(problem.device_loads(index)),
+            np.full((len(own.keys), own.size), alpha),
+        )
+        for index, factor in enumerate(coupling.factors)
+    ]
+    constant = problem.uncontrolled - model.omitted_variance / 2
+    exact = StaticScoreModel(constant, scores, coupling)
+    listed, rules, places = exact.among(order).scenarios, _rules(problem, order), np.argsort(order)
+
+    def evaluate(chosen: Indices) -> float:
+        exact.refine(order[chosen])
+        score = exact.among(order[chosen])
+        return on_root(own.comm, lambda: Choice.of(score, np.arange(len(chosen))).value)
+
+    # What the omitted modes cost counts against the gap too.
+    gap = max(gap - model.omitted_variance / 2 / (evaluate(places[start]) or 1.0), 0.0)
+    task = partial(branch_and_bound, constant, listed, rules, incumbent=places[start], gap=gap)
+    best = _served(own.comm, lambda ask: task(evaluate=ask), evaluate)
+    return replace(best, chosen=order[best.chosen])
+
+
+def _factor(problem: StaticProblem, product: Product) -> Array:
+    """A factor of the devices' coupling from below, by Nyström's method with one power step."""
+    comm, keys = problem.model.cost.comm, problem.devices.candidates.row_keys()
+    factor = basis = np.zeros((len(keys), 0))
+    for start in range(0, _MOST_COLUMNS, _COLUMNS):
+        noise = white_noise(keys, (10, start), _COLUMNS)
+        block = orthonormalise(comm, product(noise) - factor @ inner(comm, factor, noise), basis)
+        basis = np.hstack([basis, block])
+        factor = np.hstack([factor, missing_factor(comm, factor, block, product(block))])
+        values, factor = principal_columns(comm, factor, _MOST_COLUMNS)
+        if block.shape[1] < _COLUMNS or values[-1] < _SMALL_EIGENVALUE * problem.model.cost.alpha:
+            break
+    return factor
+
+
+def _rules(problem: StaticProblem, order: Indices) -> Rules:
+    """The constraints in the form that bounds can use, for the candidates in this order."""
+    sites = problem.devices
+    rules, quotas, places = sites.constraints, sites.constraints.quotas, np.argsort(order)
+    conflicts = sites.conflicts(order)[:, order]
+    # Branching charges for installed devices too.
+    budget = quotas.budget + float(quotas.least @ quotas.prices)
+    least, most, prices = (own.tolist() for own in (quotas.least, quotas.most, quotas.prices))
+
+    def allowed(chosen: Indices) -> bool:
+        return bool(rules.is_complete(order[chosen]) & quotas.affords(rules.cost(order[chosen])))
+
+    return Rules(
+        rules.groups[order], least, most, prices, budget, places[rules.fixed], conflicts, allowed
+    )
+
+
+def _served[T](
+    comm: MPI.Comm,
+    task: Callable[[Callable[[Indices], float]], T],
+    evaluate: Callable[[Indices], float],
+) -> T:
+    """Run `task` on rank 0, while the others join in each call of the collective `evaluate`."""
+    serving, outcome = True, None
+
+    def ask(chosen: Indices) -> float:
+        nonlocal serving
+        # An error in `evaluate` reaches every rank, and so ends the service.
+        serving = False
+        value, serving = evaluate(comm.bcast(chosen)), True
+        return value
+
+    with collective(comm):
+        if comm.rank:
+            while (chosen := comm.bcast(None)) is not None:
+                evaluate(chosen)
+        else:
+            try:
+                outcome = task(ask)
+            finally:
+                if serving:
+                    comm.bcast(None)
+    return comm.bcast(outcome)
