@@ -2,7 +2,8 @@
 
 At one frequency, the amplitude y of the sound pressure solves −Δy − k²y = u in a room of 5 × 4 m.
 Random noise comes in through the left wall, the right wall absorbs (∂y/∂n = iky), and the others
-reflect. The loudspeakers follow the microphones, and both must stay out of the quiet zone.
+reflect. The loudspeakers are point sources that follow the microphones. Both must stay out of the
+quiet zone.
 
 On a complex build of DOLFINx the amplitudes are complex. On a real build they have two components.
 """
@@ -25,7 +26,7 @@ parser.add_argument("--size", type=int, default=8, help="cells per metre (%(defa
 parser.add_argument("--frequency", type=float, default=120.0, help="in Hz (%(default)s)")
 parser.add_argument("--loudspeakers", type=int, default=4, help="how many (%(default)s)")
 parser.add_argument("--microphones", type=int, default=5, help="how many (%(default)s)")
-parser.add_argument("--alpha", type=float, default=1e-5, help="price of effort (%(default)s)")
+parser.add_argument("--alpha", type=float, default=1e-4, help="price of effort (%(default)s)")
 args = parser.parse_args()
 
 mesh = dmesh.create_rectangle(MPI.COMM_WORLD, [[0, 0], [5, 4]], [5 * args.size, 4 * args.size])
@@ -67,7 +68,7 @@ problem = sc.ControlProblem(
 )
 design = sc.place(
     problem,
-    actuators=sc.Actuators(args.loudspeakers, radius=0.2),
+    actuators=sc.Actuators(args.loudspeakers, radius=0, spacing=0.4),
     sensors=sc.Sensors(args.microphones, noise=0.01, region=dx(ROOM)),
 )
 decibels = 10 * np.log10(design.uncontrolled_objective / design.tracking_error)
