@@ -74,8 +74,6 @@ design = sc.place(
 decibels = 10 * np.log10(design.uncontrolled_objective / design.tracking_error)
 say(design, design.devices, f"quieter by  {decibels:.1f} dB")
 
-control = design.control(noise[0].sample(seed=1), noise[1].sample(seed=2))
-control.name = "sources for one noise"
-design.plot(args.output / "room.png", controls=[control], errors=True, amplitudes=True)
+design.plot(args.output / "room.png", errors=True, amplitudes=True)
 design.save(args.output / "room")
 say(f"The picture is {args.output / 'room.png'}.")

@@ -19,11 +19,11 @@ from .evaluation.evaluation import Evaluation
 from .laws.controller import Controller
 from .placement.deterministic import solve_deterministic
 from .placement.place import budget_curve, place
-from .placement.reduce import ReducedModel, reduce
 from .placement.solve import path, solve
 from .problem.control_problem import ControlProblem
 from .problem.hardware import Actuators, Sensors
 from .problem.scenarios import Scenarios
+from .reduction.reduce import ReducedModel, reduce
 from .reduction.spectrum import Lanczos, Randomized
 from .results.control_law import ControlLaw
 from .results.path import SolutionPath

@@ -11,9 +11,7 @@ from ufl.algorithms import extract_type
 
 from ..problem.hardware import Actuators, Sensors, reads_boundary
 from ..reduction.joint import Selection
-from ..results.parts import Parts
-from ..results.setup import Setup
-from ..results.summary import Summary
+from ..reduction.setup import Setup
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Indices, collective
@@ -21,6 +19,8 @@ from ..runtime.progress import stage, warn
 from ..sites.device_sites import DeviceSites, device_sites
 from ..sites.sensor_sites import SensorSites, sensor_sites
 from ..spaces.state import StateSpace
+from ..summaries.parts import Parts
+from ..summaries.summary import Summary
 
 
 @dataclass(frozen=True)

@@ -11,9 +11,9 @@ from dolfinx import fem
 from ufl.algorithms import extract_type
 
 from ..linalg.scalars import Scalars, from_pairs
+from ..reduction.setup import Setup
 from ..response.discretise import Discrete
 from ..response.tracking import target_expression
-from ..results.setup import Setup
 from ..runtime import compat
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array

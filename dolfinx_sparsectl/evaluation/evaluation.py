@@ -9,10 +9,10 @@ import ufl
 from dolfinx import fem
 
 from ..laws.failures import Failures
-from ..results.misfit import error_field
 from ..runtime.errors import InputError
 from ..runtime.table import Described
 from .error_fields import error_functions
+from .misfit import error_field
 from .outcome import Outcome, RandomState
 from .regions import RegionErrors, errors_by_region
 from .trial import Trial

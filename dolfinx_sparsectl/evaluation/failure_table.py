@@ -5,9 +5,9 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 
 from ..laws.failures import Failures
-from ..results.devices import Label
 from ..runtime.errors import InputError
 from ..runtime.table import Column, Tabular
+from ..summaries.devices import Label
 from .evaluation import Evaluation
 from .trial import Trial
 

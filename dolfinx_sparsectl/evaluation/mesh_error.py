@@ -6,11 +6,11 @@ import numpy as np
 
 from ..laws.failures import Failures
 from ..linalg.noise import white_noise
-from ..placement.reduce import set_up
 from ..problem.statement import Statement
 from ..reduction.modes import NoiseMap
+from ..reduction.reduce import set_up
+from ..reduction.setup import Setup
 from ..response.discretise import Discrete
-from ..results.setup import Setup
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, largest, total
 from .richer import richer_statement

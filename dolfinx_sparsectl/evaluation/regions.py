@@ -12,9 +12,9 @@ from dolfinx import default_scalar_type, fem
 from dolfinx import mesh as dmesh
 
 from ..linalg.scalars import Scalars
+from ..reduction.setup import Setup
 from ..response.discretise import Discrete
 from ..response.tracking import target_expression
-from ..results.setup import Setup
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Mask, collective, total

@@ -12,11 +12,11 @@ import numpy as np
 from dolfinx import fem
 
 from ..laws.failures import Failures
-from ..results.devices import Actuator, Devices, device_columns
-from ..results.summary import Summary
 from ..runtime.errors import InputError, SolverError
 from ..runtime.parallel import on_root
 from ..runtime.table import Column, as_html, html_columns, html_table
+from ..summaries.devices import Actuator, Devices, device_columns
+from ..summaries.summary import Summary
 from ..version import __version__
 from .evaluation import Evaluation, errors_by_cell
 from .failure_table import FailureTable

@@ -12,8 +12,8 @@ from ..laws.transfer import Transfer
 from ..linalg.rows import fetch_rows, gather_rows
 from ..linalg.scalars import Scalars, to_pairs
 from ..linalg.tall import inner
+from ..reduction.setup import Setup
 from ..response.discretise import Discrete
-from ..results.setup import Setup
 from ..runtime import compat
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Indices, require, total

@@ -13,8 +13,8 @@ from ..laws.failures import Failures
 from ..laws.law import Law
 from ..linalg.tall import inner, row_dots
 from ..reduction.modes import TOLERANCE, NoiseMap
+from ..reduction.setup import Setup
 from ..reduction.state_variance import state_variance
-from ..results.setup import Setup
 from ..runtime.parallel import Array, on_root
 from .carry import Installation
 from .coordinates import FEW_VARIABLES, LoadCoordinates, on_noise

@@ -10,17 +10,17 @@ from mpi4py import MPI
 
 import numpy as np
 
+from .. import plots
 from ..dynamics.pencil import Pencil, check_dynamics
 from ..dynamics.stepping import Stepper
 from ..laws.controller import Controller
 from ..laws.feedback_law import FeedbackLaw
-from ..placement.feedback_sites import carried
-from ..results import plots
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, on_root
 from ..runtime.progress import progress_bar, warn
 from ..runtime.table import Column, Tabular, as_text, counted, html_columns
+from ..sites.ports import carried
 from .trial import Trial
 
 if TYPE_CHECKING:

@@ -16,15 +16,15 @@ from ..laws.failures import Failures
 from ..laws.feedback_law import FeedbackLaw
 from ..laws.field_law import FieldLaw
 from ..laws.law import Law
-from ..placement.feedback_sites import installed_models
-from ..placement.reduce import ReducedModel, comm_of, reduce, setup_of
-from ..results.setup import Setup
-from ..results.summary import Summary
+from ..reduction.reduce import ReducedModel, comm_of, reduce, setup_of
+from ..reduction.setup import Setup
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Indices, collective, require, total
 from ..runtime.progress import stage
+from ..sites.ports import installed_models
 from ..spaces.nodes import Nodes
+from ..summaries.summary import Summary
 from .carry import Installation, carry_hardware, parts_of
 from .in_time import LoopsInTime
 from .outcome import Outcome

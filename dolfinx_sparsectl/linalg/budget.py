@@ -9,9 +9,9 @@ from mpi4py import MPI
 from ..runtime.errors import InputError
 from ..runtime.memory import node_memory
 from ..runtime.parallel import largest, total
-from .groups import ranks_on_node
 from .ksp import analyse
 from .petsc_state import Options
+from .rank_groups import ranks_on_node
 from .scalars import COMPLEX_BUILD
 from .sparse import SparseMatrix
 

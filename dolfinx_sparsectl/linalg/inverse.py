@@ -15,7 +15,6 @@ from ..runtime.errors import SingularOperatorError, SolverError
 from ..runtime.parallel import Array, Indices, collective, largest, sum_arrays, total
 from .budget import check_factors_fit, claim_copies, factor_bytes, is_direct
 from .equilibration import by_field, equilibrate
-from .groups import Groups, split
 from .iterative import (
     RESIDUAL,
     RecentSolutions,
@@ -29,6 +28,7 @@ from .ksp import KrylovSolver
 from .move import Move
 from .multigrid import BlockMultigrid
 from .petsc_state import Options
+from .rank_groups import Groups, split
 from .scalars import Scalars, for_petsc, from_petsc
 from .sparse import SparseMatrix
 from .superlu import SuperLU

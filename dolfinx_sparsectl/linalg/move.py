@@ -10,7 +10,7 @@ from mpi4py import MPI
 import numpy as np
 import scipy.sparse as sp
 
-from .groups import Groups
+from .rank_groups import Groups
 
 
 class Move:

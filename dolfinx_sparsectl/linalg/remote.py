@@ -6,8 +6,8 @@ from typing import Any
 
 from mpi4py import MPI
 
-from .groups import Groups, split
 from .move import Move, distribute
+from .rank_groups import Groups, split
 from .scalars import Scalars
 from .sparse import LinearMap
 

@@ -7,11 +7,11 @@ import scipy.sparse as sp
 from dolfinx import la
 from scipy.sparse.csgraph import connected_components
 
-from ..results.devices import Device, Devices
 from ..runtime.parallel import Array, Indices, Mask, offset, sum_arrays
 from ..spaces.nodes import Nodes, bounding_box, is_linear, vertex_nodes
 from ..spaces.points import node_positions
 from ..spaces.region import Region, adjacent
+from ..summaries.devices import Device, Devices
 
 
 class DeviceFinder:

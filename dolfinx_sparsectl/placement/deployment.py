@@ -9,9 +9,9 @@ from ..laws.dial_law import DialProgram
 from ..reduction.joint import Joint, Selection
 from ..reduction.modes import TOLERANCE
 from ..reduction.scenario import ReducedScenario
+from ..reduction.setup import Setup
 from ..reduction.state_variance import state_variance
 from ..results.closed_loop import DialLoop
-from ..results.setup import Setup
 from ..runtime.parallel import Array, Indices, on_root
 from ..runtime.progress import stage, warn
 from ..solvers.static.performance import Performance, performance

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
+from ..reduction.reduce import Solvable, comm_of, setup_of
+from ..reduction.setup import Setup
 from ..results.result import Result
-from ..results.setup import Setup
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, collective, require
 from ..runtime.progress import stage
 from ..solvers.price.proximal import BoxedCost
 from ..solvers.price.semismooth import solve_semismooth
-from .reduce import Solvable, comm_of, setup_of
 from .reporter import Reporter
 
 

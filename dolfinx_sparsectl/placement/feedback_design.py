@@ -12,20 +12,20 @@ from ..dynamics.pencil import check_dynamics
 from ..dynamics.search_model import Layout, SearchModel
 from ..laws.controller import ControllerPlan
 from ..reduction.joint import Selection
+from ..reduction.reduce import Solvable, setup_of
+from ..reduction.setup import Setup
 from ..results.feedback_loop import FeedbackLoop
 from ..results.result import Result
-from ..results.setup import Setup
-from ..results.summary import FeedbackSummary
 from ..runtime.progress import log, stage, warn
 from ..sites.device_sites import DeviceSites
 from ..sites.obstacles import check_request
+from ..sites.ports import chosen_ports, device_ports, dynamics_of, sensor_ports
 from ..sites.sensor_sites import SensorSites
 from ..solvers.core.solution import Iteration
+from ..summaries.summary import FeedbackSummary
 from .feedback_choice import shortlist
-from .feedback_sites import chosen_ports, device_ports, dynamics_of, sensor_ports
 from .part_tables import described_parts
 from .plants import StaticProblem
-from .reduce import Solvable, setup_of
 from .request import Bill, Request
 
 # Random probes give the variance that they stand in for to about a third. That is worth a warning

@@ -3,9 +3,9 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+from ..reduction.setup import Setup
 from ..results.path import SolutionPath
 from ..results.result import Result, relabelled
-from ..results.setup import Setup
 from ..runtime.progress import progress_bar
 from .feedback_design import place_in_time
 from .plants import StaticProblem

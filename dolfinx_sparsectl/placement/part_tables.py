@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from ..linalg.scalars import from_pairs
-from ..results.devices import Actuator, Devices, Sensor, SensorTable
-from ..results.setup import Setup
+from ..reduction.setup import Setup
 from ..runtime import checks
 from ..runtime.parallel import Array, Indices, total
 from ..runtime.progress import warn
 from ..sites.device_sites import DeviceSites
+from ..summaries.devices import Actuator, Devices, Sensor, SensorTable
 from .reporter import ROUND_OFF
 from .request import Bill
 

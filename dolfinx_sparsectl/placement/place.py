@@ -4,9 +4,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import partial
 
 from ..problem.hardware import Actuators, Sensors
+from ..reduction.reduce import Solvable, comm_of, setup_of
+from ..reduction.setup import Setup
 from ..results.path import SolutionPath
 from ..results.result import Result
-from ..results.setup import Setup
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Mask, collective, largest, require, total
@@ -15,7 +16,6 @@ from ..solvers.area.area_solver import AreaSolver
 from ..solvers.price.projected import ProjectedNIRLS, ProjectedSolver
 from .coverage import Trial, check_coverage, search_beta
 from .hardware_design import place_hardware, purchase_curve
-from .reduce import Solvable, comm_of, setup_of
 from .reporter import Reporter
 from .request import Request
 from .solve import refit_layout, unrestricted_objective

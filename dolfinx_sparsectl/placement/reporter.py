@@ -5,17 +5,17 @@ from typing import Any
 
 import numpy as np
 
+from ..reduction.reduce import Solvable
+from ..reduction.setup import Setup
 from ..results.closed_loop import FieldLoop
 from ..results.result import Result
-from ..results.setup import Setup
-from ..results.summary import Summary
 from ..runtime import checks
 from ..runtime.parallel import sum_arrays, total
 from ..runtime.progress import log, warn
 from ..solvers.core.costs import SparseProblem
 from ..solvers.core.solution import Solution
+from ..summaries.summary import Summary
 from .components import DeviceFinder
-from .reduce import Solvable
 
 # The paper's methods stop by ‖G_r‖, which knows neither the truncation nor the problem's scale.
 _POOR_GAP = 1e-2

@@ -9,9 +9,7 @@ import numpy as np
 
 from ..domain.region_names import region_name
 from ..problem.hardware import Actuators, Sensors, as_groups, fingerprint
-from ..results.devices import Label
-from ..results.parts import Parts
-from ..results.setup import Setup
+from ..reduction.setup import Setup
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Indices, collective
@@ -19,6 +17,8 @@ from ..runtime.progress import stage
 from ..sites.device_sites import device_sites
 from ..sites.sensor_sites import sensor_sites
 from ..sites.sites import Sites
+from ..summaries.devices import Label
+from ..summaries.parts import Parts
 from .plants import StaticProblem
 
 

@@ -7,9 +7,10 @@ from functools import partial
 
 import numpy as np
 
+from ..reduction.reduce import Solvable, comm_of, setup_of
+from ..reduction.setup import Setup
 from ..results.path import SolutionPath
 from ..results.result import Result
-from ..results.setup import Setup
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Mask, collective
@@ -17,7 +18,6 @@ from ..runtime.progress import log, progress_bar, stage, warn
 from ..solvers.price.projected import ProjectedNIRLS, ProjectedSolver
 from ..solvers.price.reweighting import IRLS, NIRLS, ReweightingSolver
 from .coverage import Trial, check_coverage, missed_chance, search_beta
-from .reduce import Solvable, comm_of, setup_of
 from .reporter import Reporter
 
 Method = ProjectedNIRLS | NIRLS | IRLS

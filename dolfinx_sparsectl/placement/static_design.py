@@ -5,18 +5,18 @@ from functools import partial
 
 import numpy as np
 
+from ..reduction.reduce import Solvable, setup_of
+from ..reduction.setup import Setup
 from ..results.result import Result, relabelled
-from ..results.setup import Setup
-from ..results.summary import HardwareSummary, Restrictions
 from ..runtime import checks
 from ..runtime.progress import log, stage, warn
 from ..solvers.core.solution import Iteration
 from ..solvers.static.branching import MOST_NODES
+from ..summaries.summary import HardwareSummary, Restrictions
 from .deployment import deploy
 from .design import Design, bound_on_all, choose, tightened
 from .part_tables import described_parts
 from .plants import StaticProblem
-from .reduce import Solvable, setup_of
 from .reporter import ROUND_OFF
 from .request import Bill, Request
 

@@ -13,7 +13,7 @@ from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array
 from ..runtime.progress import warn
-from ..spaces.labels import as_coordinates
+from ..spaces.frames import as_coordinates
 from ..spaces.values import as_floats
 
 _ORDER = "limits is (lowest of every component, highest of every component), for a whole group."

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 
-from ..linalg.groups import Groups
+from ..linalg.rank_groups import Groups
 from ..linalg.remote import RemoteFunction
 from ..response.maps import Response
 from ..runtime.parallel import Array

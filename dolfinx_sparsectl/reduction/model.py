@@ -9,10 +9,10 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..linalg.groups import ranks_on_node
 from ..linalg.iterative import loose_solves
 from ..linalg.move import Move, distribute
 from ..linalg.noise import Keys
+from ..linalg.rank_groups import ranks_on_node
 from ..linalg.remote import homes_of
 from ..response.maps import Response
 from ..runtime.errors import SolverError

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..linalg.budget import check_factors_fit, count_groups, factor_bytes
-from ..linalg.groups import split
 from ..linalg.inverse import Inverse
 from ..linalg.move import distribute
 from ..linalg.petsc_state import Options
+from ..linalg.rank_groups import split
 from ..linalg.remote import RemoteMap
 from ..linalg.sparse import LinearMap, SparseMatrix
 from ..runtime.errors import SingularOperatorError

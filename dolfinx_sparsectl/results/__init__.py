@@ -1,1 +1,1 @@
-"""Results, control laws, and their files and pictures."""
+"""What the calls return, a summary and a law, and how that is saved."""

@@ -10,8 +10,8 @@ from ..laws.field_law import FieldLaw
 from ..laws.law import Law, LawInput
 from ..laws.projection import Projection
 from ..linalg.scalars import Scalars, from_pairs, to_pairs
+from ..reduction.setup import Setup
 from ..runtime.parallel import Array, Indices
-from .setup import Setup
 
 
 class ClosedLoop:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from dolfinx import fem
 
+from .. import plots
 from ..evaluation.evaluation import Evaluation, errors_by_cell
 from ..evaluation.failure_table import FailureTable
 from ..evaluation.mesh_error import mesh_error
@@ -20,19 +21,18 @@ from ..laws.field_law import FieldLaw
 from ..laws.law import Law, LawInput
 from ..laws.transfer import Outlet
 from ..linalg.scalars import Scalars
+from ..plots.scene import Scene, Subject, gather_scene
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Indices, Mask, collective
 from ..spaces.entities import Entities
 from ..spaces.nodes import Nodes, fill, is_in
 from ..spaces.region import Region
-from . import plots
+from ..summaries.summary import Summary
 from .grid import pyvista_grid
-from .plots.scene import Scene, Subject, gather_scene
 from .storage import numbers
 from .storage.saving import save_law
 from .summarised import Summarised
-from .summary import Summary
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

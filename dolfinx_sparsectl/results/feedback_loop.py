@@ -8,10 +8,10 @@ from ..dynamics.judgement import InstalledModel
 from ..laws.controller import ControllerPlan
 from ..laws.feedback_law import FeedbackLaw
 from ..laws.law import LawInput
+from ..reduction.setup import Setup
 from ..runtime.parallel import Array
 from ..solvers.feedback.limited_loop import Delivery
 from .closed_loop import ClosedLoop
-from .setup import Setup
 
 
 class FeedbackLoop(ClosedLoop):

@@ -3,10 +3,10 @@
 from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING, Any
 
+from .. import plots
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.table import Column, Tabular
-from . import plots
 from .result import Result
 from .summarised import summary_of
 

@@ -10,11 +10,11 @@ from ..laws.law import LawInput
 from ..linalg.scalars import Scalars
 from ..runtime.parallel import Mask
 from ..spaces.entities import Entities
+from ..summaries.summary import Summary
 from .closed_loop import ClosedLoop
 from .control_law import ControlLaw
 from .feedback_loop import FeedbackLoop
 from .summarised import summary_of
-from .summary import Summary
 
 
 class Result(ControlLaw):

@@ -5,8 +5,8 @@ from typing import Any
 from ..runtime.parallel import Array
 from ..runtime.table import Described
 from ..solvers.core.solution import Iteration
-from .devices import Devices, SensorTable
-from .summary import Restrictions, Summary
+from ..summaries.devices import Devices, SensorTable
+from ..summaries.summary import Restrictions, Summary
 
 
 class _FromSummary[T]:

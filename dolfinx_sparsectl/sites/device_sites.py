@@ -9,9 +9,9 @@ import scipy.sparse as sp
 
 from ..linalg.sparse import LinearMap, Product, SparseMatrix, Transposed
 from ..problem.hardware import Actuators, is_nodal, label, limits_of
+from ..reduction.setup import Setup
 from ..response.discretise import Discrete
 from ..response.real import RealForm
-from ..results.setup import Setup
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Indices, Mask, collective, largest, total
 from ..runtime.progress import warn

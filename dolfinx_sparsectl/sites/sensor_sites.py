@@ -9,8 +9,8 @@ import ufl
 
 from ..linalg.sparse import LinearMap, SparseMatrix
 from ..problem.hardware import Sensors, label, reads_boundary
+from ..reduction.setup import Setup
 from ..response.real import RealForm
-from ..results.setup import Setup
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, collective, require

@@ -13,7 +13,7 @@ from ..runtime.errors import InputError
 from ..runtime.parallel import collective
 from ..spaces.fingerprints import Fingerprint
 from ..spaces.forms import check_linear
-from ..spaces.labels import as_coordinates, labels_of
+from ..spaces.frames import as_coordinates, labels_of
 from ..spaces.nodes import Nodes
 from ..spaces.quadrature import check_integrable
 from ..spaces.region import Region

@@ -16,7 +16,7 @@ from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Indices, collective
 from ..spaces.fingerprints import Fingerprint
-from ..spaces.labels import labels_of
+from ..spaces.frames import labels_of
 from ..spaces.nodes import Nodes
 from ..spaces.state import StateSpace
 from ..spaces.values import as_floats

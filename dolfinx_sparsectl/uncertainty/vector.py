@@ -15,7 +15,7 @@ from ..runtime.errors import InputError
 from ..runtime.parallel import Array, collective, require
 from ..runtime.table import counted
 from ..spaces.fingerprints import Fingerprint
-from ..spaces.labels import labels_of
+from ..spaces.frames import labels_of
 from ..spaces.values import as_floats
 from .source import Coefficients, Moments, Source
 

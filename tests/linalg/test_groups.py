@@ -5,9 +5,9 @@ import pytest
 import scipy.sparse as sp
 
 import dolfinx_sparsectl as sc
-from dolfinx_sparsectl.linalg.groups import split
 from dolfinx_sparsectl.linalg.move import distribute
 from dolfinx_sparsectl.linalg.petsc_state import Options
+from dolfinx_sparsectl.linalg.rank_groups import split
 from dolfinx_sparsectl.linalg.remote import apply_each
 from dolfinx_sparsectl.linalg.sparse import SparseMatrix
 from dolfinx_sparsectl.response.factors import System, factorise_each

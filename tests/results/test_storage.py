@@ -26,7 +26,7 @@ from results.specimens import (
 )
 
 import dolfinx_sparsectl as sc
-from dolfinx_sparsectl.results.summary import Summary
+from dolfinx_sparsectl.summaries.summary import Summary
 
 FIELDS = ("mean", "std", "rms", "support")
 CASES = {

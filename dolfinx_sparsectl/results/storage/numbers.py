@@ -17,8 +17,7 @@ from slepc4py import SLEPc
 
 from ...runtime.table import as_csv
 from ...solvers.core.solution import Iteration
-from ...version import __version__
-from ..devices import (
+from ...summaries.devices import (
     Actuator,
     Device,
     Devices,
@@ -28,8 +27,9 @@ from ..devices import (
     device_columns,
     sensor_columns,
 )
-from ..parts import Parts
-from ..summary import FeedbackSummary, HardwareSummary, Restrictions, Summary
+from ...summaries.parts import Parts
+from ...summaries.summary import FeedbackSummary, HardwareSummary, Restrictions, Summary
+from ...version import __version__
 from . import schema
 
 # The format lists its own keys, so that a new attribute of `Summary` cannot change it unnoticed.

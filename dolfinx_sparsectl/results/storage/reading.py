@@ -17,7 +17,7 @@ from ...linalg.rows import Rows
 from ...linalg.scalars import COMPLEX_BUILD
 from ...runtime.errors import InputError
 from ...runtime.memory import check_fits
-from ..summary import FeedbackSummary, Summary
+from ...summaries.summary import FeedbackSummary, Summary
 from . import numbers, schema
 from .controller_files import decode_feedback
 from .dial_files import decode_dials

@@ -19,7 +19,7 @@ from ...runtime import compat
 from ...runtime.parallel import Indices, Mask, collective, on_root
 from ...spaces.entities import Entities
 from ...spaces.nodes import Nodes, describe_element
-from ..summary import Summary
+from ...summaries.summary import Summary
 from . import schema
 from .controller_files import controller_files, encode_feedback
 from .dial_files import encode_dials

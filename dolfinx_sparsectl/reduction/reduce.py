@@ -6,17 +6,14 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..linalg.groups import collect_garbage
 from ..linalg.noise import scramble
+from ..linalg.rank_groups import collect_garbage
 from ..problem.control_problem import ControlProblem, statement_of
 from ..problem.scenarios import Scenarios
 from ..problem.statement import Statement
-from ..reduction.model import Reduction
-from ..reduction.spectrum import Eigensolver
 from ..response.common import CommonParts
 from ..response.discretise import discretise_each
 from ..response.matrices import assemble
-from ..results.setup import Setup
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, collective, largest, require
@@ -24,6 +21,9 @@ from ..runtime.progress import announced, log, stage, warn
 from ..runtime.table import Described, counted
 from ..solvers.core.costs import ControlCost
 from ..spaces.assembly import nodal_weights
+from .model import Reduction
+from .setup import Setup
+from .spectrum import Eigensolver
 
 # With eigenvalues below this share of α, a control is of no use.
 _FUTILE = 1e-4

@@ -11,12 +11,12 @@ import ufl
 from dolfinx import fem
 
 from ..linalg.scalars import from_pairs
+from ..reduction.setup import Setup
 from ..response.discretise import Discrete
 from ..response.tracking import target_expression
 from ..runtime.parallel import Array
 from ..spaces.assembly import assemble_vector
 from ..spaces.nodes import fill
-from .setup import Setup
 
 
 def error_field(setup: Setup, states: Iterable[Array]) -> fem.Function:

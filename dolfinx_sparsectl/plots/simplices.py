@@ -4,8 +4,8 @@ from itertools import combinations
 
 import numpy as np
 
-from ...linalg.noise import Keys, scramble
-from ...runtime.parallel import Array, Indices
+from ..linalg.noise import Keys, scramble
+from ..runtime.parallel import Array, Indices
 
 # With `count` corners inside, listed first, a piece has one corner on each of these edges.
 _KEPT = {

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 from mpi4py import MPI
 
-from ...runtime.errors import InputError
-from ...runtime.parallel import Array, collective, on_root
-from ..summary import Summary
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array, collective, on_root
+from ..summaries.summary import Summary
 from .scene import Scene
 
 if TYPE_CHECKING:

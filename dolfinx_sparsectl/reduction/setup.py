@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 
 from ..problem.statement import Statement
-from ..reduction.model import Reduction
 from ..response.discretise import Discrete
 from ..spaces.nodes import Nodes
 from ..spaces.region import Region
+from .model import Reduction
 
 
 @dataclass(frozen=True)

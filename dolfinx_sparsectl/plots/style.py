@@ -8,7 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap, Normalize, PowerNorm
 
-from ...runtime.parallel import Array
+from ..runtime.parallel import Array
 
 INK = "#27303a"
 FAINT = "#8b95a1"

@@ -9,11 +9,11 @@ from ..dynamics.candidate_ports import CandidatePorts
 from ..dynamics.galerkin import Ports
 from ..dynamics.judgement import Dynamics, Installation, InstalledModel
 from ..laws.feedback_law import FeedbackLaw
-from ..results.setup import Setup
+from ..reduction.setup import Setup
 from ..runtime.parallel import Indices
-from ..sites.device_sites import DeviceSites
-from ..sites.sensor_sites import SensorSites
 from ..solvers.feedback.continuous import DeviceRows, SensorRows
+from .device_sites import DeviceSites
+from .sensor_sites import SensorSites
 
 
 def device_ports(sites: DeviceSites) -> CandidatePorts[DeviceRows]:

@@ -10,14 +10,14 @@ import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
 
-from ...linalg.rows import gather_rows
-from ...linalg.scalars import Scalars
-from ...runtime import compat
-from ...runtime.parallel import Array, Indices
-from ...spaces.entities import Entities
-from ...spaces.nodes import is_linear, named_copy
-from ...spaces.region import Region, add_across_ranks
-from ..summary import Summary
+from ..linalg.rows import gather_rows
+from ..linalg.scalars import Scalars
+from ..runtime import compat
+from ..runtime.parallel import Array, Indices
+from ..spaces.entities import Entities
+from ..spaces.nodes import is_linear, named_copy
+from ..spaces.region import Region, add_across_ranks
+from ..summaries.summary import Summary
 from .simplices import boundary, halve
 
 # Coarse meshes are subdivided up to about this many simplices, for smooth colours and curves.

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from ...runtime.parallel import Array
+from ..runtime.parallel import Array
 from .picture import Picture
 from .style import ACCENT, BODY, FAINT, INK, tidy
 

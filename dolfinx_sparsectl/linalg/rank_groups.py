@@ -12,8 +12,8 @@ from petsc4py import PETSc
 
 from ..runtime.parallel import collective
 from ..runtime.progress import muted
-from .exchange import exchange
 from .petsc_state import lasting_comm
+from .redistribution import exchange
 from .rows import Rows
 
 Order = Literal["C", "F"]

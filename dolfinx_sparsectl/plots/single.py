@@ -4,7 +4,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
-from ...runtime.errors import InputError
+from ..runtime.errors import InputError
 from .panels import common_scale, draw_panel, panel_aspect, tidy_bar
 from .picture import axes_in_figure
 from .scene import Scene

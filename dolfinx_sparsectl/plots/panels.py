@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colorbar import Colorbar
 
-from ...runtime.parallel import Array
+from ..runtime.parallel import Array
 from .flat import draw_graph, draw_map, stroke
 from .labels import find_anchors, mark_sensors, number_parts
 from .scene import Panel, Scene

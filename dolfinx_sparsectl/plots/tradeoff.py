@@ -8,7 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import PercentFormatter
 
-from ..summary import Summary
+from ..summaries.summary import Summary
 from .picture import axes_in_figure
 from .style import ACCENT, BODY, INK, tidy
 

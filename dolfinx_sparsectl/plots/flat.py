@@ -10,7 +10,7 @@ from matplotlib.patches import PathPatch
 from matplotlib.path import Path
 from matplotlib.tri import Triangulation
 
-from ...runtime.parallel import Array
+from ..runtime.parallel import Array
 from .scene import Panel, Scene
 from .simplices import boundary, clip, signed_areas
 from .style import ACCENT, BODY, EMPTY, FAINT, INK, Scale, tidy

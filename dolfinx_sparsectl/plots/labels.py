@@ -9,8 +9,8 @@ from scipy.sparse.csgraph import connected_components
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 
-from ...runtime.parallel import Array
-from ..devices import Actuator
+from ..runtime.parallel import Array
+from ..summaries.devices import Actuator
 from .scene import Scene
 from .simplices import corner_keys, halve
 from .style import INK, WATCH

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import to_rgba
 
-from ...runtime.parallel import Array
+from ..runtime.parallel import Array
 from .flat import fill, frame, paint, ribbons, stroke, visible
 from .scene import Panel, Scene
 from .simplices import clip, contours, envelope, halve, unit
