@@ -32,8 +32,10 @@ def relaxed_bound(static: StaticProblem, coupling: Coupling, found: float) -> fl
     def tracking(index: int) -> Tracking:
         idle, loads = model.scenarios[index].uncontrolled, static.device_loads(index)
 
+        product = static.device_product(slice(index, index + 1))
+
         def evaluate(amplitudes: Array) -> tuple[float, Array]:
-            adjoint = np.ascontiguousarray(loads - coupling.products[index](amplitudes))
+            adjoint = np.ascontiguousarray(loads - product([amplitudes])[0])
             return idle - total(comm, row_dots(loads + adjoint, amplitudes)) / 2, adjoint
 
         values, factor = principal_columns(comm, coupling.factors[index], MOST_COLUMNS)

@@ -9,11 +9,11 @@ from mpi4py import MPI
 import numpy as np
 
 from ..linalg.noise import white_noise
-from ..linalg.tall import inner, missing_factor, orthonormalise, principal_columns
-from ..runtime.parallel import Array, Indices, collective, on_root
+from ..linalg.tall import orthonormalise, principal_columns
+from ..runtime.parallel import Indices, collective, on_root
 from ..solvers.selection.local_search import Choice
 from ..solvers.static.branching import BestChoice, Rules, branch_and_bound
-from ..solvers.static.score_model import Coupling, Product, StaticScoreModel
+from ..solvers.static.score_model import Coupling, StaticScoreModel
 from ..solvers.static.static_score import ScenarioScore
 from .plants import StaticProblem
 
@@ -33,8 +33,7 @@ def branch(problem: StaticProblem, start: Indices, gap: float) -> BestChoice:
         model.cost.alpha,
         sites.sorted(np.arange(sites.candidates.total)),
     )
-    products = problem.device_coupling().products
-    coupling = Coupling(own, [_factor(problem, product) for product in products], products)
+    coupling = _sketched(problem)
     scores = [
         ScenarioScore(
             own.blocks(factor),
@@ -59,19 +58,22 @@ def branch(problem: StaticProblem, start: Indices, gap: float) -> BestChoice:
     return replace(best, chosen=order[best.chosen])
 
 
-def _factor(problem: StaticProblem, product: Product) -> Array:
-    """A factor of the devices' coupling from below, by Nyström's method with one power step."""
-    comm, keys = problem.model.cost.comm, problem.devices.candidates.row_keys()
-    factor = basis = np.zeros((len(keys), 0))
+def _sketched(problem: StaticProblem) -> Coupling:
+    """The devices' coupling from below, by Nyström's method with one power step."""
+    own, cost = problem.devices.candidates, problem.model.cost
+    bases = [np.zeros((len(own.keys) * own.size, 0))] * len(problem.model.scenarios)
+    coupling = Coupling(own, bases, problem.device_product())
     for start in range(0, _MOST_COLUMNS, _COLUMNS):
-        noise = white_noise(keys, (10, start), _COLUMNS)
-        block = orthonormalise(comm, product(noise) - factor @ inner(comm, factor, noise), basis)
-        basis = np.hstack([basis, block])
-        factor = np.hstack([factor, missing_factor(comm, factor, block, product(block))])
-        values, factor = principal_columns(comm, factor, _MOST_COLUMNS)
-        if block.shape[1] < _COLUMNS or values[-1] < _SMALL_EIGENVALUE * problem.model.cost.alpha:
+        noise = white_noise(own.row_keys(), (10, start), _COLUMNS)
+        images = coupling.product([noise] * len(bases))
+        blocks = [orthonormalise(own.comm, *pair) for pair in zip(images, bases, strict=True)]
+        bases = [np.hstack(pair) for pair in zip(bases, blocks, strict=True)]
+        coupling.extend(blocks)
+        pairs = [principal_columns(own.comm, factor, _MOST_COLUMNS) for factor in coupling.factors]
+        coupling.factors = [factor for _, factor in pairs]
+        if all(np.sum(v > _SMALL_EIGENVALUE * cost.alpha) < start + _COLUMNS for v, _ in pairs):
             break
-    return factor
+    return coupling
 
 
 def _rules(problem: StaticProblem, order: Indices) -> Rules:

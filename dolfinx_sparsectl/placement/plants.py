@@ -7,14 +7,14 @@ from itertools import starmap
 import numpy as np
 
 from ..linalg.noise import white_noise
-from ..linalg.tall import eigenpairs, inner, missing_factor, row_dots
+from ..linalg.tall import eigenpairs, inner, row_dots
 from ..reduction.joint import (
     Joint,
     Selection,
-    device_coupling,
+    device_couplings,
     distribution_of,
     find_joint,
-    sensor_coupling,
+    sensor_couplings,
 )
 from ..reduction.model import Reduction
 from ..runtime.parallel import Array, Indices, largest, on_root
@@ -25,7 +25,7 @@ from ..sites.sensor_sites import SensorSites
 from ..solvers.static.distribution import principal_root
 from ..solvers.static.estimation import resolved
 from ..solvers.static.plant import StaticPlant
-from ..solvers.static.score_model import Coupling, StaticDesignModel
+from ..solvers.static.score_model import Coupling, Product, StaticDesignModel
 from ..solvers.static.static_score import flat_rows
 
 # The search solves with covariances, and so cannot use a noise below this share of the strongest
@@ -67,18 +67,21 @@ class StaticProblem:
             return sites.shapes.apply(scenario.loads)
         return sites.loads[index].apply(scenario.adjoint_states())
 
+    def device_product(self, scenarios: slice = slice(None)) -> Product:
+        """The product with the true coupling of the devices, in all or some scenarios."""
+        responses = [scenario.response for scenario in self.model.scenarios[scenarios]]
+        return partial(device_couplings, responses, self.devices.loads[scenarios])
+
     def device_coupling(self) -> Coupling:
         """The coupling of all devices, with factors from the reduced model's spectrum."""
-        sites, pairs = self.devices, zip(self.model.scenarios, self.devices.loads, strict=True)
-        products = [partial(device_coupling, s.response, loads) for s, loads in pairs]
+        sites = self.devices
         factors = [sites.shapes.apply(factor) for _, factor in self.model.spectra]
-        if not sites.nodal:
-            # Footprints are no controls, so those factors only show where to look.
-            factors = [
-                missing_factor(sites.candidates.comm, block[:, :0], block, product(block))
-                for block, product in zip(factors, products, strict=True)
-            ]
-        return Coupling(sites.candidates, factors, products)
+        if sites.nodal:
+            return Coupling(sites.candidates, factors, self.device_product())
+        # Footprints are no controls, so those factors only show where to look.
+        coupling = Coupling(sites.candidates, [f[:, :0] for f in factors], self.device_product())
+        coupling.extend(factors)
+        return coupling
 
     def exact_plant(
         self, index: int, devices: Indices, sensors: Indices | None
@@ -95,7 +98,7 @@ class StaticProblem:
         factor = on_root(self.model.cost.comm, lambda: principal_root((square + square.T) / 2))
         random = np.sqrt(scenario.probability) * joint.root[:rows]
         loads, signals = (
-            np.hstack([chosen.of(scenario.adjoint_states(1)), random]),
+            np.hstack([chosen.of(scenario.adjoint_states(modes=False)), random]),
             joint.root[rows:],
         )
         noise = np.zeros((0, 1))
@@ -122,12 +125,11 @@ class StaticProblem:
         responses, devices = [s.response for s in self.model.scenarios], self.device_coupling()
         plants, sensors = [*starmap(self._reduced_plant, enumerate(devices.factors))], None
         if self.sensors is not None:
-            pairs = zip(responses, self.sensors.maps, strict=True)
-            products = [partial(sensor_coupling, *pair) for pair in pairs]
+            product = partial(sensor_couplings, responses, self.sensors.maps)
             factors = [flat_rows(plant.sensitivity) for plant in plants]
-            sensors = Coupling(self.sensors.candidates, factors, products)
+            sensors = Coupling(self.sensors.candidates, factors, product)
+            sensors.sketch([plant.noise for plant in plants])
             for index, plant in enumerate(plants):
-                sensors.sketch(index, plant.noise)
                 rows = sensors.factors[index]
                 least = _LEAST_SEARCH_NOISE * np.sqrt(
                     largest(self.model.cost.comm, row_dots(rows, rows))

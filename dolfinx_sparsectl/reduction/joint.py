@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ..linalg.remote import apply_each
 from ..linalg.sparse import LinearMap
 from ..linalg.tall import inner
 from ..response.maps import Response
@@ -38,17 +39,28 @@ def _distribution(response: Response, parts: Sequence[Array], size: int) -> Dist
     return Distribution(principal_root(covariance), tuple(outcomes))
 
 
-def device_coupling(response: Response, loads: LinearMap, amplitudes: Array) -> Array:
-    """Multiply by `Bᵀ A⁻ᵀ M A⁻¹ B`, where B takes amplitudes to loads and `loads` is Bᵀ."""
-    states = response.operator.apply(loads.apply_transpose(amplitudes))
-    return loads.apply(response.operator.apply_transpose(response.weigh(states)))
+def device_couplings(
+    responses: Sequence[Response], loads: Sequence[LinearMap], blocks: Sequence[Array]
+) -> list[Array]:
+    """Multiply each scenario's block by `Bᵀ A⁻ᵀ M A⁻¹ B`, where `loads` holds its Bᵀ."""
+    operators = [response.operator for response in responses]
+    states = apply_each(
+        operators, [b.apply_transpose(x) for b, x in zip(loads, blocks, strict=True)]
+    )
+    weighted = [response.weigh(y) for response, y in zip(responses, states, strict=True)]
+    adjoints = apply_each(operators, weighted, transpose=True)
+    return [b.apply(p) for b, p in zip(loads, adjoints, strict=True)]
 
 
-def sensor_coupling(response: Response, reads: LinearMap, block: Array) -> Array:
-    """Multiply by the covariance of the readings without their noise."""
-    noise_map = NoiseMap(response)
-    adjoints = response.operator.apply_transpose(reads.apply_transpose(block))
-    return -reads.apply(noise_map.misfits(noise_map.pull_back(adjoints)))
+def sensor_couplings(
+    responses: Sequence[Response], reads: Sequence[LinearMap], blocks: Sequence[Array]
+) -> list[Array]:
+    """Multiply each scenario's block by the covariance of its readings without their noise."""
+    operators, maps = [response.operator for response in responses], [*map(NoiseMap, responses)]
+    weighted = [c.apply_transpose(x) for c, x in zip(reads, blocks, strict=True)]
+    adjoints = apply_each(operators, weighted, transpose=True)
+    loads = [noise.loads(noise.pull_back(p)) for noise, p in zip(maps, adjoints, strict=True)]
+    return [c.apply(y) for c, y in zip(reads, apply_each(operators, loads), strict=True)]
 
 
 @dataclass(frozen=True)

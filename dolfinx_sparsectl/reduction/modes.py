@@ -50,12 +50,16 @@ class NoiseMap:
         self.size: int = response.comm.allreduce(len(self.keys))
         self._splits = np.cumsum([len(part) for part in keys])[:-1]
 
-    def misfits(self, noise: Array) -> Array:
-        """Multiply by F, which takes noise to minus the state that it causes."""
+    def loads(self, noise: Array) -> Array:
+        """Multiply by the map from noise to loads."""
         loads = np.zeros((self._response.rows, noise.shape[1]), order="F")
         for forcing, part in zip(self._forcings, np.split(noise, self._splits), strict=False):
-            loads -= forcing.load.apply(forcing.moments.root.apply(part))
-        return self._response.operator.apply(loads)
+            loads += forcing.load.apply(forcing.moments.root.apply(part))
+        return loads
+
+    def misfits(self, noise: Array) -> Array:
+        """Multiply by F, which takes noise to minus the state that it causes."""
+        return self._response.operator.apply(self.loads(-noise))
 
     def pull_back(self, adjoints: Array) -> Array:
         """Multiply adjoint states by the transpose of the map from noise to loads."""

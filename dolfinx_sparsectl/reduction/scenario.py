@@ -60,10 +60,11 @@ class ReducedScenario:
         unit = whitening(self.response.comm, self._gram, np.diag(self._gram), 1e-8)
         return combine(self.loads, unit)
 
-    def adjoint_states(self, columns: int | None = None) -> Array:
-        """The adjoint states whose products with the actuation are the leading `loads`."""
-        weighted = self.response.weigh(self._misfits[:, :columns], math.sqrt(self.probability))
-        return self.response.operator.apply_transpose(weighted)
+    def adjoint_states(self, *, modes: bool = True) -> Array:
+        """The adjoint states of the mean and the `modes`, which give `loads` at the nodes."""
+        root, misfits = math.sqrt(self.probability), self.response.observation.mean_misfit
+        misfits = root * (np.hstack([misfits, -self.mode_states()]) if modes else misfits)
+        return self.response.operator.apply_transpose(self.response.weigh(misfits, root))
 
     def mode_states(self) -> Array:
         """The state that each mode causes."""

@@ -122,7 +122,8 @@ def test_exact_sensors_on_a_fixed_wall_see_nothing(comm):
 
     dials, objective = on_first_rank(comm, blind)
     assert result.objective == pytest.approx(objective, rel=1e-9)
-    assert result.dials(readings=[1e-3, 0]) == pytest.approx(dials, rel=1e-8)
+    with pytest.warns(UserWarning, match="reading of sensor 0"):
+        assert result.dials(readings=[1e-3, 0]) == pytest.approx(dials, rel=1e-8)
 
 
 def test_more_exact_sensors_than_loads(comm):

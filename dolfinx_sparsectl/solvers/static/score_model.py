@@ -21,7 +21,7 @@ _DROWNED = 1 / 20
 # The weight that a dial keeps while a limit holds it. With none, all sensors could be equal.
 _HELD = 1e-3
 
-Product = Callable[[Array], Array]
+Product = Callable[[Sequence[Array]], list[Array]]
 
 
 class Coupling:
@@ -32,37 +32,37 @@ class Coupling:
     Attributes:
         candidates: The candidates whose rows the factors have.
         factors: This rank's rows of each V.
-        products: For each scenario, multiplies a block by the true coupling, with PDE solves.
+        product: Multiplies one block for each scenario by its true coupling, with PDE solves.
     """
 
-    def __init__(
-        self, candidates: Candidates, factors: Sequence[Array], products: Sequence[Product]
-    ) -> None:
-        self.candidates, self.factors, self.products = candidates, list(factors), products
+    def __init__(self, candidates: Candidates, factors: Sequence[Array], product: Product) -> None:
+        self.candidates, self.factors, self.product = candidates, list(factors), product
         self._exact = np.empty(0, dtype=np.int64)
 
-    def _extend(self, index: int, block: Array) -> Array:
-        """Make one factor exact on the columns of `block`, and return its new columns."""
-        factor = self.factors[index]
-        more = missing_factor(self.candidates.comm, factor, block, self.products[index](block))
-        self.factors[index] = np.hstack([factor, more])
+    def extend(self, blocks: Sequence[Array]) -> list[Array]:
+        """Make each factor exact on the columns of its block, and return its new columns."""
+        with stage("certify"):
+            triples = zip(self.factors, blocks, self.product(blocks), strict=True)
+            more = [missing_factor(self.candidates.comm, *triple) for triple in triples]
+        self.factors = [np.hstack(pair) for pair in zip(self.factors, more, strict=True)]
         return more
 
     def refine(self, numbers: Indices) -> None:
         """Make the factors exact for some candidates."""
-        new = numbers[~np.isin(numbers, self._exact)]
-        self._exact = np.append(self._exact, new)
-        with stage("certify"):
-            for index in range(len(self.factors) if len(new) else 0):
-                self._extend(index, self.candidates.units(new))
+        if len(new := numbers[~np.isin(numbers, self._exact)]):
+            self._exact = np.append(self._exact, new)
+            self.extend([self.candidates.units(new)] * len(self.factors))
 
-    def sketch(self, index: int, noise: Array) -> None:
+    def sketch(self, noises: Sequence[Array]) -> None:
         """Add what moves the sensors although the modes lack it, until it drowns in the noise."""
         for sketch in range(_MOST_SKETCHES):
             block = white_noise(self.candidates.row_keys(), (6, sketch), _SKETCH)
-            more = self._extend(index, block)
-            audible = row_dots(more, more) > _DROWNED * noise.ravel() ** 2
-            if more.shape[1] < _SKETCH or not largest(self.candidates.comm, audible):
+            audible = [
+                more.shape[1] == _SKETCH
+                and np.any(row_dots(more, more) > _DROWNED * noise.ravel() ** 2)
+                for more, noise in zip(self.extend([block] * len(noises)), noises, strict=True)
+            ]
+            if not largest(self.candidates.comm, audible):
                 break
 
 
