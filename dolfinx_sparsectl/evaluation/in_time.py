@@ -33,19 +33,21 @@ class LoopsInTime:
 
     def outcomes(self, failures: Failures) -> list[Outcome]:
         """What the controller achieves in each scenario, if it knows of these failures."""
+        judged, plants = self._judge(failures), [model.plant for model in self._models]
 
         @cache
         def states() -> list[RandomState]:
             # A later judgement may have enlarged the models, which the moments must fit.
-            again = self._judge(failures)
-            assert again is not None
-            pairs = zip(self._models, again.deliveries, strict=True)
+            same = all(m.plant is plant for m, plant in zip(self._models, plants, strict=True))
+            fitting = judged if same else self._judge(failures)
+            assert fitting is not None
+            pairs = zip(self._models, fitting.deliveries, strict=True)
             return [RandomState.gaussian(model.random_state(own)) for model, own in pairs]
 
         def state(index: int) -> RandomState:
             return states()[index]
 
-        judged, lazy = self._judge(failures), [partial(state, i) for i in range(len(self._models))]
+        lazy = [partial(state, index) for index in range(len(plants))]
         if judged is None or not judged.stable:
             return [Outcome(np.inf, np.inf, 0.0, own) for own in lazy]
         if not judged.converged:

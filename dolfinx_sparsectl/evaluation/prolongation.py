@@ -42,10 +42,10 @@ def _raised(element: Any, degrees: int) -> Any:
         if own.family != basix.ElementFamily.custom:
             options = {"discontinuous": own.discontinuous}
             return basix.ufl.element(own.family, own.cell_type, own.degree + degrees, **options)
-        # A Lagrange element with bubbles needs one degree more, to stay stable beside a pressure.
+        # The first richer space must hold the bubbles, to stay stable beside a richer pressure.
         if own.sobolev_space == basix.SobolevSpace.H1 and not len(own.value_shape):
             return basix.ufl.element(
-                "Lagrange", own.cell_type, own.embedded_subdegree + degrees + 1
+                "Lagrange", own.cell_type, own.embedded_superdegree + degrees - 1
             )
     except (RuntimeError, ValueError, NotImplementedError):
         pass
