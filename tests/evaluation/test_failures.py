@@ -11,6 +11,7 @@ import pytest
 from hardware import FOUR, THREE
 
 import dolfinx_sparsectl as sc
+from dolfinx_sparsectl.results.result import relabelled
 
 FAILED = {"failed_devices": [1], "failed_sensors": [0]}
 
@@ -109,3 +110,11 @@ def test_an_older_save_says_what_it_cannot_do(comm):
     assert not np.any(law.dials(readings=readings, failed_devices=[0], scenario=0)[0])
     with pytest.raises(ValueError, match="format version 2 does not hold"):
         law.dials(readings=readings, failed_sensors=[0], scenario=0)
+
+
+def test_a_law_without_a_list_of_parts_is_taken_to_read_track(model):
+    design = placed(model)
+    older = relabelled(design, parts_list=None)
+    with pytest.warns(UserWarning, match="taken to read track"):
+        found = older.evaluate(failed_devices=[0])
+    assert found.objective == pytest.approx(placed(model, FOUR[1:]).objective, rel=1e-9)

@@ -229,3 +229,26 @@ def test_groups_with_footprints_points_and_a_largest_amplitude(comm, folder):
     fresh = sc.place(again, actuators=groups[1], sensors=sensors[1])
     failed = law.evaluate(failed_devices=[0], failed_sensors=[0])
     assert failed.objective == pytest.approx(fresh.objective, rel=1e-8)
+
+
+@cases.needs_complex
+def test_a_complex_problem_equals_its_real_and_imaginary_parts(comm):
+    mesh = cases.square(comm, 6)
+
+    def both(wavenumber):
+        scalar = cases.diffusion(mesh, shift=wavenumber**2 - 3j, target=0.1 - 0.05j)
+        pair = cases.damped_helmholtz(mesh, wavenumber)
+        v, loads = ufl.TestFunction(cases.space_of(pair)), scalar["uncertainty"][0]
+        forms = [ufl.inner(form.coefficients()[0], v[0]) * ufl.dx for form in loads.forms]
+        pair["uncertainty"] = [independent.Loads(forms, loads.covariance, loads.mean)]
+        return map(cases.problem, (scalar, pair))
+
+    numbers = []
+    for own, other in zip(both(4.0), both(3.9), strict=True):
+        for law in (design_of(own), sc.solve(own, beta=0)):
+            failures = {"failed_sensors": [1], "failed_devices": [0]} if len(law.sensors) else {}
+            found = law.evaluate(other, **failures)
+            row = found.error_by_region()["observed"]
+            peak = comm.allreduce(found.error_std().x.array.real.max(initial=0), MPI.MAX)
+            numbers.append([found.objective, row.mean, row.rms, peak, law.mesh_error()])
+    assert np.allclose(numbers[:2], numbers[2:], rtol=1e-4, atol=0)
