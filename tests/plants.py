@@ -50,8 +50,10 @@ def blob(centre, width, height):
 def blobs(space, centres, width, height):
     x, v = ufl.SpatialCoordinate(space.mesh), ufl.TestFunction(space)
     numbers = (constant(space.mesh, [*centre, width, height]) for centre in centres)
-    squares = ((((x[0] - c[0]) ** 2 + (x[1] - c[1]) ** 2) / c[2], c[3]) for c in numbers)
-    return [ufl.inner(size * ufl.exp(-square), v) * ufl.dx(degree=6) for square, size in squares]
+    bells = ((x - ufl.as_vector([c[0], c[1]]), c[2], c[3]) for c in numbers)
+    return [
+        ufl.inner(size * ufl.exp(-ufl.dot(d, d) / w), v) * ufl.dx(degree=6) for d, w, size in bells
+    ]
 
 
 def scalar_forms(mesh, stiffness, flow=0.0, reaction=0.0):

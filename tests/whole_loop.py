@@ -40,8 +40,8 @@ def device_loads(arguments, centres, radius):
     weights = vector(ufl.conj(ufl.TestFunction(scalar)) * ufl.dx)
     points, shape = scalar.tabulate_dof_coordinates()[:, : len(centres[0])], fem.Function(scalar)
     loads, efforts = [], []
-    for centre in centres:
-        inside = np.linalg.norm(points - centre, axis=1) <= radius
+    for centre, own in zip(centres, np.broadcast_to(radius, len(centres)), strict=True):
+        inside = np.linalg.norm(points - centre, axis=1) <= own
         shape.x.array[:] = inside / weights[inside].sum()
         for index in np.ndindex(acts_on.ufl_shape):
             loads.append(vector(ufl.inner(shape, acts_on[index] if index else acts_on) * ufl.dx))
@@ -172,6 +172,40 @@ class WholeLoop:
                     / 2
                 )
         return costs / steps
+
+    def optimum(self, period, devices, sensors, pieces=32):
+        """The least cost with some of the devices and sensors, without a mean, lags or a delay."""
+        moved, noise = self._over(period / pieces)
+        weight = (
+            self.state.T @ self.metric @ self.state
+            + self.alpha * self.held.T * self.efforts @ self.held
+        )
+        whole, added, cost, within = np.eye(len(moved)), 0 * noise, 0.0, 0.0
+        for piece, share in enumerate(
+            np.array([1, *[4, 2] * (pieces // 2 - 1), 4, 1]) / (3 * pieces)
+        ):
+            whole, added = (
+                (moved @ whole, moved @ added @ moved.T + noise) if piece else (whole, added)
+            )
+            cost, within = (
+                cost + share * whole.T @ weight @ whole,
+                within + share * np.vdot(weight, added),
+            )
+        x, u = np.s_[: -len(self.held)], len(moved) - len(self.held) + np.array(devices, int)
+        a, b, q, w, c = (
+            whole[x, x],
+            whole[x, u],
+            cost[x, x],
+            added[x, x],
+            self.output[list(sensors), x],
+        )
+        if not (devices and sensors):
+            return (within + np.vdot(la.solve_discrete_lyapunov(a.T, q), w)) / 2
+        value = la.solve_discrete_are(a, b, q, cost[np.ix_(u, u)], s=cost[x, u])
+        variances = np.diag(np.array(self.sensors.noise)[list(sensors)] ** 2)
+        prior = la.solve_discrete_are(a.T, c.T, w, variances)
+        error = prior - prior @ c.T @ np.linalg.solve(c @ prior @ c.T + variances, c @ prior)
+        return (within + np.vdot(value, w) + np.vdot(q + a.T @ value @ a - value, error)) / 2
 
     def _over(self, time):
         """Van Loan's exponential, over a step so short that it cannot overflow, and doubled."""

@@ -269,8 +269,8 @@ class SearchModel:
             return [_shared(self.sensors, s.sensors, numbers) for s in self.scenarios]
         return [_shared(self.devices, s.devices, numbers) for s in self.scenarios]
 
-    def for_devices(self, sensors: Indices) -> "_SideModel":
-        """The model of the devices, when the dials follow these sensors."""
+    def for_devices(self, sensors: Indices | None) -> "_SideModel":
+        """The model of the devices, when the dials follow these sensors, or the whole state."""
         return _SideModel(self, sensors, sensors=False)
 
     def for_sensors(self, devices: Indices) -> "_SideModel":
@@ -282,23 +282,25 @@ class SearchModel:
 class _SideModel:
     """A `ScoreModel` of the selection, for the devices or the sensors with the `others` given."""
 
-    def __init__(self, model: SearchModel, others: Indices, sensors: bool) -> None:
+    def __init__(self, model: SearchModel, others: Indices | None, sensors: bool) -> None:
         self._model, self._others, self._sensors, self._version = model, others, sensors, 0
         self._size = (model.sensors if sensors else model.devices).candidates.size
 
     def _current(self) -> Side:
         model, kind = self._model, not self._sensors
         if self._version != model.version:
-            plants, given = [s.plant for s in model.scenarios], model.hardware(self._others, kind)
+            plants, others = [s.plant for s in model.scenarios], self._others
+            given = [] if others is None else model.hardware(others, kind)
 
             def task() -> Side:
-                pairs = zip(plants, given, strict=True)
+                pairs = zip(plants, given, strict=False)
                 couplings = [plant.coupling(plant.solve(rows, kind), kind) for plant, rows in pairs]
+                couplings = couplings or [plant.known_state() for plant in plants]
                 return Side(self._sensors, plants, model.probabilities, couplings)
 
             self._side, self._version = on_root(model.devices.candidates.comm, task), model.version
-            if self._sensors:
-                self._side = replace(self._side, constant=model.mean_cost(self._others).best()[1])
+            if self._sensors and others is not None:
+                self._side = replace(self._side, constant=model.mean_cost(others).best()[1])
         return self._side
 
     def among(self, numbers: Indices) -> FeedbackScore:

@@ -13,6 +13,7 @@ from ..solvers.feedback.feedback_score import best_pairs
 from ..solvers.selection.constraints import Constraints, affordable_pairs
 from ..solvers.selection.search import alternate
 from .design import choose, listed_choices, search_of
+from .joint_moves import moved_jointly
 from .plants import StaticProblem
 
 # Up to so many choices of devices, and as many of sensors, each get their own Riccati equation.
@@ -43,7 +44,7 @@ def shortlist(
         The layouts, and the search's objective after each of its turns.
     """
     assert static.sensors is not None
-    both: tuple[Sites[Any], ...] = (static.devices, static.sensors)
+    both: tuple[Sites[Any], Sites[Any]] = (static.devices, static.sensors)
     few = all(map(_are_few, both))
     listed = [listed_choices(sites) for sites in both] if few else []
     if few and all(len(choices) == 1 for _, _, choices in listed):
@@ -60,16 +61,20 @@ def shortlist(
         return _distinct([*_enumerated(model, listed), start]), []
     model = model_for(start[0], start)
     search, others = (search_of(sites, _POOL, seed) for sites in both)
-    # Devices and sensors hold each other in place, so a second run takes its sensors afresh.
-    fresh = others.start(model.for_sensors(start[0]))
-    starts = [start, (start[0], fresh) if static.sensors.constraints.is_complete(fresh) else start]
+    # The static layout can be far off, so a second run starts from the best devices for a
+    # controller that knows the whole state.
+    informed = search.improve(model.for_devices(None), start[0], 0.0).chosen
+    fresh = others.start(model.for_sensors(informed))
+    starts = [start, (informed, fresh) if static.sensors.constraints.is_complete(fresh) else start]
+    search.objectives.clear()
     layouts = [*(alternate(model, search, others, pair) for pair in starts), start]
     model.refine(np.unique(np.concatenate([layout[0] for layout in layouts])))
     values = np.array(
         [search.confirmed(model.for_devices(seen), moved).value for moved, seen in layouts]
     )
     best = int(values[1] < (1 - _CLOSE / 10) * values[0])
-    finalists = [layouts[best]] + [start] * (rough or bool(values[2] < _HOPELESS * values[best]))
+    found = moved_jointly(model, *both, layouts[best], seed)
+    finalists = [found] + [start] * (rough or bool(values[2] < _HOPELESS * values[best]))
     return _distinct(finalists), search.objectives
 
 

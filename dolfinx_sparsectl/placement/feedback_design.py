@@ -132,7 +132,8 @@ def _described(
             comm,
             "The best controller could not be shown to be stable on the whole mesh, since too many "
             f"modes ring. This one is gentler, as for {design.blueprint.caution:g} times alpha. "
-            "Damping that grows with the frequency would allow a better one.",
+            "Damping that grows with the frequency, or a lag in the sensors, may "
+            "allow a better one.",
         )
     if not judged.converged:
         warn(

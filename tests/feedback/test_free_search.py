@@ -1,11 +1,15 @@
-"""The search for a controller's layout among many candidates."""
+"""The choice of a controller's layout, among many candidates and within a budget."""
 
 from dataclasses import replace
+from itertools import combinations
+from types import SimpleNamespace
 
 import numpy as np
 import plants
 import pytest
 import scipy.linalg as la
+from cases import between, measure, on_first_rank
+from whole_loop import WholeLoop
 
 import dolfinx_sparsectl as sc
 from dolfinx_sparsectl.solvers.feedback.separation import Hardware, SeparatedPlant
@@ -49,3 +53,58 @@ def test_free_candidates_beat_the_static_layout_under_its_best_controller(comm):
     }
     assert design.objective < 0.1 * sc.place(model, period=0.1, **fixed).objective
     assert design.refit().objective == pytest.approx(design.objective, rel=1e-6)
+
+
+# Each part is its place, its price and its kind. Large devices may stand only where x ≥ 0.5.
+SMALL, LARGE = [(0.25, 0.25), (0.5, 0.5), (0.75, 0.75)], [(0.25, 0.75), (0.5, 0.25), (0.75, 0.5)]
+SPOTS = [(0.3, 0.3), (0.45, 0.4), (0.8, 0.7)]
+DEVICES = [(p, 20, 0) for p in SMALL] + [(p, 35, 1) for p in LARGE[1:]]
+SENSORS = [(p, 10, 0) for p in SPOTS] + [(SPOTS[2], 30, 1)]
+
+
+def allowed(parts, counts, spacing):
+    """Each allowed choice with its price."""
+    for size in range(sum(counts) + 1):
+        for chosen in combinations(range(len(parts)), size):
+            points, prices, kinds = ([parts[i][k] for i in chosen] for k in range(3))
+            apart = all(np.hypot(*np.subtract(p, q)) >= spacing for p, q in combinations(points, 2))
+            if apart and all(kinds.count(kind) <= most for kind, most in enumerate(counts)):
+                yield chosen, sum(prices)
+
+
+@pytest.mark.parametrize("budget", [30, 95])
+def test_the_best_purchase_in_time_is_that_of_enumeration(comm, budget):
+    def plant(comm):
+        stated = plants.slab(comm, n=4, target=0.0, alpha=1e-3)
+        return stated | {"uncertainty": [replace(stated["uncertainty"][0], mean=None)]}
+
+    def best(alone):
+        actuators = SimpleNamespace(radius=[(0.1, 0.26)[kind] for *_, kind in DEVICES], lag=0)
+        sensors = SimpleNamespace(
+            noise=[(0.1, 0.01)[kind] for *_, kind in SENSORS], lag=0, derivative=0
+        )
+        loop = WholeLoop(
+            plant(alone), *([p for p, *_ in own] for own in (DEVICES, SENSORS)), actuators, sensors
+        )
+        return min(
+            loop.optimum(0.05, devices, seen, pieces=8)
+            for devices, price in allowed(DEVICES, (2, 1), 0.4)
+            for seen, more in allowed(SENSORS, (2, 1), 0.3)
+            if price + more <= budget
+        )
+
+    stated = plant(comm)
+    right = measure(plants.space_of(stated["a"]).mesh, "dx", between(0, 0.5, 1))
+    actuators = [
+        sc.Actuators(2, radius=0.1, at=SMALL, price=20, spacing=0.4),
+        sc.Actuators(1, radius=0.26, at=LARGE, price=35, spacing=0.4, region=right),
+    ]
+    sensors = [
+        sc.Sensors(2, noise=0.1, at=SPOTS, price=10, spacing=0.3),
+        sc.Sensors(1, noise=0.01, at=SPOTS[2:], price=30, spacing=0.3),
+    ]
+    design = sc.place(
+        plants.problem(stated), actuators=actuators, sensors=sensors, budget=budget, period=0.05
+    )
+    assert design.objective == pytest.approx(on_first_rank(comm, best), rel=3e-3)
+    assert len(design.controller().step(np.zeros(len(design.sensors)))) == len(design.devices)

@@ -158,6 +158,11 @@ class SeparatedPlant:
         constant = np.vdot(law.value[own], self._noise) + np.vdot(gained, self._missed)
         return Coupling(self._within + constant / 2, ahead.T @ gained @ ahead)
 
+    def known_state(self) -> Coupling:
+        """What sensors would pass to the devices if they read the whole state without error."""
+        missed = np.vdot(self._cost[: self._size, : self._size], self._missed) / 2
+        return Coupling(self._within + missed, self._ahead @ self._noise @ self._ahead.T)
+
     def gains(
         self, chosen: Hardware, others: Hardware, other_side: Coupling, sensors: bool
     ) -> Array:
