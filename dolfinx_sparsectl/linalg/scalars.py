@@ -12,11 +12,15 @@ from ..runtime.parallel import Array, largest
 
 Scalars = npt.NDArray[Any]
 COMPLEX_BUILD = bool(np.issubdtype(PETSc.ScalarType, np.complexfloating))
+# A complex power leaves an imaginary part of 2e-16, which an exponential multiplies by up to 700.
+_ROUND_OFF = 1e-12
 
 
 def looks_real(values: Scalars) -> bool:
     """Whether no entry on this rank has an imaginary part beyond its own round-off."""
-    return not (np.iscomplexobj(values) and np.any(abs(values.imag) > 1e-14 * abs(values.real)))
+    return not (
+        np.iscomplexobj(values) and np.any(abs(values.imag) > _ROUND_OFF * abs(values.real))
+    )
 
 
 def narrowed(comm: MPI.Comm, values: Scalars) -> Scalars:

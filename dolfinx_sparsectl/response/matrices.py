@@ -134,7 +134,8 @@ def assemble(
     is_complex = (
         any(m.is_complex for m in (matrix, actuation, goal.metric))
         or goal.is_complex
-        or any(largest(comm, not looks_real(a)) for a in (values, loads, nullspace, *samples))
+        or any(largest(comm, not looks_real(a)) for a in (values, loads, nullspace))
+        or bool(largest(comm, [np.iscomplexobj(sample) for sample in samples]))
     )
     return Assembled(
         operator,

@@ -191,3 +191,16 @@ def test_hardware_equals_that_of_the_real_form(comm, folder):
         assert cases.distance(law.std, independent.gather(real.std)) < 1e-7
     with pytest.raises(sc.InputError, match="limits are not supported for a complex"):
         design(room(comm), limits=(0, 1))
+
+
+def test_the_round_off_of_a_complex_power_leaves_a_load_real(comm):
+    arguments = cases.poisson(comm)
+    space = cases.space_of(arguments)
+    offset = ufl.SpatialCoordinate(space.mesh)[0] - cases.constant(space.mesh, 0.9)
+
+    def objective(square):
+        load = ufl.inner(ufl.exp(-square / 0.003), ufl.TestFunction(space)) * ufl.dx(degree=4)
+        result = sc.solve(cases.problem(arguments, uncertainty=[sc.RandomLoads([load])]), beta=0)
+        return result.objective
+
+    assert objective(offset**2) == pytest.approx(objective(offset * offset))
