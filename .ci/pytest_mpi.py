@@ -40,6 +40,26 @@ class LoneFailures:
             time.sleep(0.01)
 
 
+class LeftOut:
+    """A pytest plugin that skips what a file lists by the start of its name, but for `!` lines."""
+
+    def __init__(self, path: str) -> None:
+        lines = Path(path).read_text(encoding="utf-8").splitlines()
+        self.out = tuple(line for line in lines if line.startswith("tests"))
+        self.kept = tuple(line[1:] for line in lines if line.startswith("!"))
+
+    def pytest_collection_modifyitems(self, items: list[pytest.Item]) -> None:
+        """Drop the listed tests. A line that names none is an error."""
+        for line in self.out + self.kept:
+            if not any(item.nodeid.startswith(line) for item in items):
+                raise pytest.UsageError(f"No test begins with {line}")
+        items[:] = [
+            item
+            for item in items
+            if item.nodeid.startswith(self.kept) or not item.nodeid.startswith(self.out)
+        ]
+
+
 def main(ranks: str, log_folder: str, *pytest_args: str) -> int:
     """Return pytest's exit status on this rank."""
     comm = MPI.COMM_WORLD
@@ -50,7 +70,8 @@ def main(ranks: str, log_folder: str, *pytest_args: str) -> int:
             os.dup2(log.fileno(), sys.stdout.fileno())
 
     plugin = LoneFailures(comm)
-    status = pytest.main(list(pytest_args), plugins=[plugin])
+    listed = [LeftOut(path)] if (path := os.environ.get("LEAVE_OUT")) else []
+    status = pytest.main(list(pytest_args), plugins=[plugin, *listed])
     if status != pytest.ExitCode.OK:
         # Open MPI ends the job at the first non-zero exit, so let rank 0 finish its report.
         sys.stdout.flush()

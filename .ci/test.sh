@@ -52,13 +52,12 @@ run_halves() {
     return "$status"
 }
 
-done_once=()
 for ranks in $counts; do
     echo "Testing on $ranks rank(s)"
     if ((ranks == 1 && $# == 0)); then
         run_halves
-        mapfile -t done_once < <(sed -n 's/^tests/--deselect=tests/p' .ci/one_rank.txt)
+        export LEAVE_OUT=.ci/one_rank.txt
     else
-        run "$ranks" "${done_once[@]}" "$@"
+        run "$ranks" "$@"
     fi
 done
