@@ -108,16 +108,18 @@ def test_one_dial_that_saturates_once_in_a_million(comm):
 
 
 def test_exact_sensors_on_a_fixed_wall_see_nothing(comm):
-    model, heaters = (
-        sc.reduce(cases.problem(cases.poisson(comm, 7))),
-        sc.Actuators(4, radius=0.2, at=FOUR),
-    )
-    wall = cases.measure(model._setup.nodes.mesh, "ds", cases.at(0, 0))
+    def stated(ranks):
+        """At x = 1, unlike x = 0, the free basis functions vanish only to round-off."""
+        arguments = cases.poisson(ranks, 7)
+        return arguments | {"bcs": [cases.clamp(cases.space_of(arguments), cases.at(0, 1))]}
+
+    heaters = sc.Actuators(4, radius=0.2, at=FOUR)
+    on_the_wall = sc.Sensors(2, noise=0, at=[(1, 0.23), (1, 0.81)])
     with warnings.catch_warnings(record=True, action="always") as caught:
-        result = sc.place(model, actuators=heaters, sensors=sc.Sensors(2, noise=0, region=wall))
+        result = sc.place(cases.problem(stated(comm)), actuators=heaters, sensors=on_the_wall)
 
     def blind(alone):
-        plant = Plant(cases.poisson(alone, 7), FOUR, 0.2)
+        plant = Plant(stated(alone), FOUR, 0.2)
         dials = np.linalg.solve(plant.G, plant.B[:, 0])
         return dials, plant.idle - dials @ plant.B[:, 0] / 2
 
