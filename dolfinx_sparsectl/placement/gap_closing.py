@@ -86,7 +86,7 @@ def _rules(problem: StaticProblem, order: Indices) -> Rules:
     least, most, prices = (own.tolist() for own in (quotas.least, quotas.most, quotas.prices))
 
     def allowed(chosen: Indices) -> bool:
-        return bool(rules.is_complete(order[chosen]) & quotas.affords(rules.cost(order[chosen])))
+        return bool(quotas.permits(rules.counts(order[chosen])))
 
     return Rules(
         rules.groups[order], least, most, prices, budget, places[rules.fixed], conflicts, allowed

@@ -13,6 +13,7 @@ from dolfinx import mesh as dmesh
 
 from ...laws.dial_law import DialLaw
 from ...laws.feedback_law import FeedbackLaw
+from ...laws.field_law import FieldLaw
 from ...laws.law import Law
 from ...linalg.rows import Rows, gather_rows, gathered_positions
 from ...runtime import compat
@@ -125,7 +126,11 @@ class Collector:
         entry = {"probability": float(law.probability), "modes": modes, "sources": sources}
         if isinstance(law, FeedbackLaw):
             return entry | {"feedback": encode_feedback(law)}
-        return entry | ({"dials": encode_dials(law.program)} if isinstance(law, DialLaw) else {})
+        if isinstance(law, DialLaw):
+            return entry | {"dials": encode_dials(law.program)}
+        if not isinstance(law, FieldLaw):
+            raise TypeError(f"The saved format has no entry for a {type(law).__name__}.")
+        return entry
 
     def grid(
         self, nodes: Nodes, fields: Mapping[str, fem.Function], is_complex: bool

@@ -34,8 +34,9 @@ class ConflictTable:
 class Constraints:
     """The rules that a choice of devices, or one of sensors, must keep.
 
-    A rule on single places removes candidates, one on pairs is a conflict, and one on numbers or
-    money is a quota. Any other rule belongs in `allowed`, `replacements` and `is_complete`.
+    A rule on single places removes candidates, one on pairs is a conflict, and one on sums over
+    groups, such as money, is a quota. Any other rule belongs in `allowed`, `replacements` and
+    `is_complete`, and in the rules of branching.
 
     Attributes:
         conflicts: For each two candidates, whether they exclude each other. Each excludes itself.

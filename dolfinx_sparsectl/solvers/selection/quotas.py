@@ -58,6 +58,11 @@ class Quotas:
         must_buy = not (self.may_be_empty or self.least.any())
         return (counts < self.least) | (must_buy & ~counts.any(axis=-1, keepdims=True))
 
+    def permits(self, counts: Indices) -> bool:
+        """Whether one choice is complete, and had room for each of its members."""
+        room = self.has_room(counts - np.eye(len(counts), dtype=int)).diagonal()
+        return bool(np.all(room | (counts == 0)) and not self.lacks(counts).any())
+
     def cheapest(self) -> float:
         """The least money that a complete choice takes."""
         return 0.0 if self.may_be_empty or self.least.any() else float(self.prices.min())
