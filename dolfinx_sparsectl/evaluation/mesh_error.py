@@ -20,8 +20,8 @@ from .trial import Trial
 _SAME = 1e-6
 # Two objectives that differ by more than this share of the smaller are not extrapolated.
 _SETTLING = 0.5
-# The most unknowns of the second richer space, in a plane and in a solid. Their factorisation takes
-# about ten seconds and a few gigabytes.
+# The most unknowns of the second richer space, in a plane and in a solid, so that a workstation
+# can still factorise it.
 _MOST_UNKNOWNS = {2: 600_000, 3: 150_000}
 
 
