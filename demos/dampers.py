@@ -9,6 +9,9 @@ and imaginary parts are the two rows of a 2 × 3 tensor, whose six components sh
 
 One layout is designed for the whole band, and one for each frequency alone. All of them then get
 their best control law at every frequency.
+
+Those laws know the frequency and the amplitude. So the script ends with what can be built: a few
+dampers and sensors, and one controller against a ground motion that fills the band.
 """
 
 from mpi4py import MPI
@@ -32,6 +35,8 @@ parser.add_argument(
 parser.add_argument("--coverage", type=float, default=0.05, help="share of slabs (%(default)s)")
 parser.add_argument("--alpha", type=float, default=1e-6, help="price of effort (%(default)s)")
 parser.add_argument("--unweighted", action="store_true", help="give the frequencies equal weights")
+parser.add_argument("--dampers", type=int, default=3, help="of the controller (%(default)s)")
+parser.add_argument("--period", type=float, default=2e-3, help="in seconds (%(default)s)")
 args = parser.parse_args()
 band = sorted(args.frequencies)
 
@@ -45,11 +50,16 @@ feet = fem.dirichletbc(fem.Function(V), fem.locate_dofs_topological(V, 2, domain
 say(domain)
 
 
-def stiffness(i: int, j: int) -> ufl.core.expr.Expr:
-    """σ(y_i) : ε(v_j), where 0 is the real part and 1 the imaginary one."""
-    strain, test = ufl.sym(ufl.grad(y[i, :])), ufl.sym(ufl.grad(v[j, :]))
+def work(displacement: ufl.core.expr.Expr, virtual: ufl.core.expr.Expr) -> ufl.core.expr.Expr:
+    """σ(displacement) : ε(virtual)."""
+    strain, test = ufl.sym(ufl.grad(displacement)), ufl.sym(ufl.grad(virtual))
     bulk = POISSON / (1 - 2 * POISSON) * ufl.tr(strain) * ufl.tr(test)
     return YOUNG / (1 + POISSON) * (ufl.inner(strain, test) + bulk)
+
+
+def stiffness(i: int, j: int) -> ufl.core.expr.Expr:
+    """σ(y_i) : ε(v_j), where 0 is the real part and 1 the imaginary one."""
+    return work(y[i, :], v[j, :])
 
 
 # The ground moves in all three directions, with standard deviations of 1, 1 and 0.5 m/s².
@@ -99,3 +109,35 @@ for name, design in designs.items():
     rows.append(f"{name:<14}{design.coverage:9.2%}{error:16.4e}{effort:12.3e}{cost:12.4e}")
 say("\n".join([*rows, f"{'no dampers':<14}{0:9.2%}{weights @ uncontrolled:16.4e}"]))
 drawing.dampers(args.output / "dampers.png", band, uncontrolled, designs, errors)
+
+# In time the displacement is real. The damping has the same loss in the middle of the band, and
+# the ground's spectrum falls to half at the band's ends.
+W = fem.functionspace(domain.mesh, ("Lagrange", 1, (3,)))
+d, w = ufl.TrialFunction(W), ufl.TestFunction(W)
+middle, width = (band[0] + band[-1]) / 2, max(band[-1] - band[0], 1.0)
+shaking = sc.RandomLoads(
+    [-DENSITY * w[axis] * ufl.dx for axis in range(3)],
+    covariance=np.diag([1, 1, 0.25]),
+    frequency=middle,
+    correlation_time=1 / (np.pi * width),
+)
+frame = sc.ControlProblem(
+    MILLIMETRE * work(d, w) * ufl.dx,
+    rate=fem.Constant(domain.mesh, LOSS / (2 * np.pi * middle)) * MILLIMETRE * work(d, w) * ufl.dx,
+    inertia=MILLIMETRE * DENSITY * ufl.inner(d, w) * ufl.dx,
+    bcs=[
+        fem.dirichletbc(fem.Function(W), fem.locate_dofs_topological(W, 2, domain.facets("ground")))
+    ],
+    uncertainty=[shaking],
+    control=domain.dx("slabs"),
+    alpha=args.alpha,
+)
+active = sc.place(
+    frame,
+    actuators=sc.Actuators(args.dampers, radius=0.5),
+    # They read the displacement against the ground, to a thousandth of a mm.
+    sensors=sc.Sensors(2, noise=1e-3, region=domain.dx("slabs")),
+    period=args.period,
+)
+say(active, active.devices, active.sensor_table)
+active.save(args.output / "dampers_controller")

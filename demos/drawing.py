@@ -16,6 +16,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.collections import LineCollection, PolyCollection
 from matplotlib.colors import ListedColormap
 from matplotlib.figure import Figure
+from matplotlib.patches import Circle
 from matplotlib.tri import Triangulation
 from mpl_toolkits.mplot3d.art3d import Poly3DCollection
 
@@ -202,22 +203,23 @@ class FloorPlan:
             axes.text(*centre, "table", ha="center", va="center", color="#6f5c3c")
         return heaters
 
-    def _temperature(self, axes: Axes, result: sc.Result, state: fem.Function) -> ScalarMappable:
+    def _temperature(self, axes: Axes, state: fem.Function) -> ScalarMappable:
         colours = draw(axes, gather(state), "")
         colours.set_clim(18, 24)
-        outline(axes, gather(result.support), width=0.5)
         outline(axes, (self._corners, self._tables), "#cdb68c")
         self._frame(axes, 2)
         return colours
 
-    def hardware(self, path: Path, design: sc.Result, state: fem.Function) -> None:
-        """The heaters with their dials, the thermometers, and the temperature on one day."""
+    def hardware(self, path: Path, design: sc.Result, radius: float, state: fem.Function) -> None:
+        """The round heaters with their dials, the thermometers, and the temperature on one day."""
         figure = Figure(figsize=(11, 4.6), layout="constrained")
         plan, day = figure.subplots(1, 2)
-        self._heaters(plan, design).set(array=None, color="#e4572e")
+        self._heaters(plan, design).remove()
         for device in design.devices:
             text = f"{device.dial_mean:.0f} ± {device.dial_std:.0f} W"
             x, y = device.centre
+            plan.add_patch(Circle((x, y), radius, color="#e4572e", zorder=3))
+            day.add_patch(Circle((x, y), radius, fill=False, color="0.2", linewidth=0.5))
             plan.text(x, y + 0.32, text, ha="center", va="bottom", rotation=90, color="#a02c0c")
         for axes in (plan, day):
             axes.plot(*design.sensors.T, "s", color="#1565c0", mec="white", ms=9, zorder=5)
@@ -226,7 +228,7 @@ class FloorPlan:
         )
         counts = f"{len(design.devices)} heaters and {len(design.sensors)} thermometers"
         plan.set_title(f"Where {counts} go", weight="bold")
-        figure.colorbar(self._temperature(day, design, state), label="°C", shrink=0.8)
+        figure.colorbar(self._temperature(day, state), label="°C", shrink=0.8)
         day.set_title("The temperature on one day, with a target of 21 °C", weight="bold")
         write(figure, path)
 
@@ -242,7 +244,8 @@ class FloorPlan:
         right.suptitle("Temperature and objective, at equal area", weight="bold")
         panels, cases = right.subplots(2, 2), {"this layout": result, **rivals}
         for axes, (name, case) in zip(panels.flat, cases.items(), strict=True):
-            colours = self._temperature(axes, case, case.state(lambda x: np.full(x.shape[1], -3.0)))
+            colours = self._temperature(axes, case.state(lambda x: np.full(x.shape[1], -3.0)))
+            outline(axes, gather(case.support), width=0.5)
             axes.set_title(f"{name}: {case.objective:.3f}", size=10)
         right.colorbar(colours, ax=panels, label="°C at the mean draught", shrink=0.7)
         write(figure, path)

@@ -14,7 +14,8 @@ import dolfinx_sparsectl as sc
 
 ROOT = Path(__file__).resolve().parents[1]
 SCRIPTS = sorted(
-    {path.stem for path in (ROOT / "demos").glob("*.py")} - {"by_hand", "common", "drawing"}
+    {path.stem for path in (ROOT / "demos").glob("*.py")}
+    - {"by_hand", "common", "drawing", "office_model"}
 )
 # The error of square_coarse.msh, whose cells are about those of 20 × 20 squares.
 COARSE = 0.06
@@ -95,7 +96,10 @@ def test_office_beats_evenly_spread_heaters_of_the_same_area(demo, comm, folder)
         assert cost < their_cost
     law = sc.load(folder / "output/office_hardware", comm)
     assert (len(law.devices), len(law.sensors)) == (4, 2)
-    assert law.dials(readings=[-50, -50]).max() == 500
+    with pytest.warns(UserWarning, match="standard deviations"):
+        assert law.dials(readings=[-50, -50]).max() == 500
+    assert sc.load(folder / "output/office_controller", comm).controller().period == 60
+    assert is_colourful(folder / "output/office_run.png")
     assert is_colourful(folder / "output/office.png")
     assert is_colourful(folder / "output/office_area.png")
 
@@ -120,7 +124,9 @@ def test_the_room_gets_quiet(demo, comm, folder):
 
 def test_dampers_for_the_band_beat_those_for_its_middle(demo, comm, folder):
     # A node of the coarse frame holds so much of the slabs that a budget of 5% is missed.
-    text = demo("dampers", "--frequencies 15 35 55 --coverage 0.2 --alpha 1e-4", "frame")
+    text = demo(
+        "dampers", "--frequencies 15 35 55 --coverage 0.2 --alpha 1e-4 --dampers 1", "frame"
+    )
     band, middle = rows(text, "the band")[0], rows(text, "35 Hz")[0]
     assert 19 <= band[0] <= 20
     assert 19 <= middle[0] <= 20
@@ -129,6 +135,19 @@ def test_dampers_for_the_band_beat_those_for_its_middle(demo, comm, folder):
     # The table solves each frequency alone, and the saved law comes from all of them at once.
     assert sc.load(folder / "output/dampers", comm).objective == pytest.approx(band[3], rel=1e-3)
     assert is_colourful(folder / "output/dampers.png")
+    active = sc.load(folder / "output/dampers_controller", comm)
+    assert active.objective < 0.9 * active.uncontrolled_objective
+    assert active.controller().step(np.zeros((2, 3))).shape == (1, 3)
+
+
+def test_ginzburg_landau_comes_near_the_published_row_on_a_coarse_mesh(demo):
+    text = demo("ginzburg_landau", "--growth 0.41 --cells 100 --loads 24")
+    (actuator, sensor, norm), published = (
+        rows(text, f"0.41{n:>11}")[0] for n in ("found", "published")
+    )
+    # The cells are 0.5 long, and so few loads lack a tenth of the norm.
+    assert (actuator, sensor) == pytest.approx(published[:2], abs=0.5)
+    assert norm == pytest.approx(published[2], rel=0.15)
 
 
 def test_paper(demo, folder):
