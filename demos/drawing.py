@@ -219,7 +219,6 @@ class FloorPlan:
             text = f"{device.dial_mean:.0f} ± {device.dial_std:.0f} W"
             x, y = device.centre
             plan.add_patch(Circle((x, y), radius, color="#e4572e", zorder=3))
-            day.add_patch(Circle((x, y), radius, fill=False, color="0.2", linewidth=0.5))
             plan.text(x, y + 0.32, text, ha="center", va="bottom", rotation=90, color="#a02c0c")
         for axes in (plan, day):
             axes.plot(*design.sensors.T, "s", color="#1565c0", mec="white", ms=9, zorder=5)

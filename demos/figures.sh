@@ -23,6 +23,8 @@ from pathlib import Path
 from PIL import Image
 
 for path in map(Path, sys.argv[1:]):
+    if path.name == "office_run.png":  # The manual does not show it.
+        continue
     image, target = Image.open(path).convert("RGB"), Path("docs/images") / path.name
     image.save(target, optimize=True)
     if target.stat().st_size > 150_000:
