@@ -63,7 +63,7 @@ def _moves(seed: tuple[int, ...], side: ScoreModel, sites: Sites[Any], chosen: I
     """As rows, the choice itself and some that differ from it in one slot."""
     candidates, rules, choices = sites.candidates, sites.constraints, [chosen]
     slots, allowed = range(len(rules.fixed), len(chosen)), rules.replacements(chosen)
-    count = max(2, np.clip(side.among(chosen).effort // 2, *_MOVES) // max(len(slots), 1))
+    count = max(2, np.clip(side.among(chosen).max_evaluations // 2, *_MOVES) // max(len(slots), 1))
     points, ones = candidates.share(sites.points, chosen), np.ones(len(candidates.keys))
     waits = -np.log(uniform_noise(candidates.keys, seed, len(chosen)))
     for slot in slots:

@@ -108,7 +108,7 @@ class FeedbackScore:
     trials: int = _TRIALS
 
     @property
-    def effort(self) -> int:
+    def max_evaluations(self) -> int:
         """How many calls of `gains` the restarts may spend."""
         orders = np.array([len(plant.generator) for plant in self.side.plants])
         return int(_EFFORT / np.sum(np.maximum(orders / _USUAL_ORDER, 1) ** 3))

@@ -17,7 +17,7 @@ class Score(Protocol):
         """How many of the largest `gains` the search checks by `values`; one if they are exact."""
 
     @property
-    def effort(self) -> int:
+    def max_evaluations(self) -> int:
         """How many evaluations of gains the restarts may spend, on choices as long as this list."""
 
     def values(self, choices: Indices) -> Array:

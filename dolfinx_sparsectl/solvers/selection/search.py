@@ -66,12 +66,12 @@ class Search:
         Args:
             model: The objective.
             start: A complete choice, with the fixed candidates first.
-            share: The share of the score's effort to spend on restarts.
+            share: The share of the score's `max_evaluations` to spend on restarts.
         """
         if self.pool.constraints.quotas.prices.any():
             positions, local = self.pool.positions(start), self.pool.local_search(model)
             start = self.pool.members[on_root(self._comm, partial(local.afforded, positions))]
-        best, effort = self.confirmed(model, start), share * model.among(start).effort
+        best, effort = self.confirmed(model, start), share * model.among(start).max_evaluations
         left = effort
         for _ in range(_MOST_ROUNDS):
             hoped = self._on_model(model, best.chosen, effort)

@@ -212,7 +212,7 @@ class StaticScore:
         return 1 if self.scenarios[0].limits is None else _TRIALS
 
     @property
-    def effort(self) -> int:
+    def max_evaluations(self) -> int:
         """How many evaluations the restarts may spend. Large ones count several times."""
         rows = len(flat_rows(self.scenarios[0].loads))
         whole = _EVALUATIONS if self.scenarios[0].limits is None else _LIMITED_EVALUATIONS
