@@ -109,7 +109,7 @@ class GalerkinModel:
 
     def add_responses(self, loads: Array, shifts: tuple[float, ...]) -> None:
         """Take in the states that some loads cause at some shifts."""
-        states = np.hstack([self.pencil.solve(shift, loads) for shift in shifts])
+        states = np.hstack(self.pencil.solve_each(shifts, [loads] * len(shifts)))
         lengths = self._lengths(states)
         self._append(states / (lengths + (lengths == 0)), 1e-5)
 
@@ -191,8 +191,8 @@ class GalerkinModel:
             left = system.coefficients(jumps, 0 * forces @ dials)[0]
             coefficients[1] += left
             coefficients[2] += shift * left
-            blocks.append(pencil.solve(shift, self._residuals(coefficients, loads @ dials)))
-        block = np.hstack(blocks) / np.sqrt(width)
+            blocks.append(self._residuals(coefficients, loads @ dials))
+        block = np.hstack(pencil.solve_each(pencil.shifts, blocks)) / np.sqrt(width)
         self.residual = float(np.linalg.norm(self._lengths(block)))
         return self._append(block, most=most) > 0
 

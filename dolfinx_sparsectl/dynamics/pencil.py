@@ -1,14 +1,16 @@
 """The matrix polynomial `A + s E + s² M` of a PDE in time, and solves with it."""
 
+from collections.abc import Sequence
 from functools import cached_property, reduce
 from operator import add
 
 import numpy as np
 
+from ..linalg.remote import apply_each
 from ..linalg.sparse import LinearMap, SparseMatrix
 from ..linalg.tall import row_dots
 from ..response.discretise import Discrete
-from ..response.operator import Bordered, factorise, with_conditions
+from ..response.operator import pinned_system, solution_operators, with_conditions
 from ..response.transient import Transient
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Mask, largest, total
@@ -80,23 +82,43 @@ class Pencil:
         count = int(np.clip(np.ceil(np.log10(high / low) + 0.5), 1, _MOST_SHIFTS))
         return (0.0, *np.geomspace(low, max(low, high), count).tolist())
 
-    def factorised(self, shift: float) -> LinearMap:
-        """A new inverse of the polynomial at this shift."""
+    def factorised(self, *shifts: float) -> list[LinearMap]:
+        """New inverses of the polynomial at some shifts, which groups of ranks share out."""
         space, parts, options = self.discrete.space, self.transient, self.response.options
-        rows = reduce(add, (shift**k * matrix.rows() for k, matrix in enumerate(self.matrices)))
-        matrix = with_conditions(SparseMatrix(self.comm, rows, space.rows), parts.fixed, space)[0]
-        with stage("factorise"):
-            if parts.nullspace.shape[1]:
-                return Bordered(
+        pinned = []
+        for shift in shifts:
+            rows = reduce(add, (shift**k * m.rows() for k, m in enumerate(self.matrices)))
+            matrix = SparseMatrix(self.comm, rows, space.rows)
+            matrix = with_conditions(matrix, parts.fixed, space)[0]
+            pinned.append(
+                pinned_system(
                     matrix, parts.fixed, parts.nullspace, parts.multipliers, space, options
                 )
-            return factorise(matrix, space, options)
+            )
+        with stage("factorise"):
+            return solution_operators(pinned)
+
+    def _solver(self, shift: float) -> LinearMap:
+        """The kept inverse at a shift. Those of all positive `shifts` are made together."""
+        if shift not in self._solvers:
+            new = self.shifts[1:] if shift in self.shifts else (shift,)
+            self._solvers.update(zip(new, self.factorised(*new), strict=True))
+        return self._solvers[shift]
 
     def solve(self, shift: float, loads: Array) -> Array:
-        """The states that loads cause at a shift, whose factorisation is kept."""
-        if shift not in self._solvers:
-            self._solvers[shift] = self.factorised(shift)
-        return self._solvers[shift].apply(np.asfortranarray(loads)) if loads.shape[1] else loads
+        """The states that loads cause at a shift."""
+        return self.solve_each([shift], [loads])[0]
+
+    def solve_each(self, shifts: Sequence[float], loads: Sequence[Array]) -> list[Array]:
+        """The states for a block of loads at each shift. The groups of ranks solve at once."""
+        states = [np.asfortranarray(block) for block in loads]
+        # The factor at zero is the settled problem's, and lives on other groups.
+        for settled in (True, False):
+            own = [i for i, s in enumerate(shifts) if (s == 0) == settled and states[i].shape[1]]
+            solved = apply_each([self._solver(shifts[i]) for i in own], [states[i] for i in own])
+            for index, block in zip(own, solved, strict=True):
+                states[index] = block
+        return states
 
     def moving(self, shift: float, states: Array) -> Array:
         """Multiply by `s E + s² M`."""

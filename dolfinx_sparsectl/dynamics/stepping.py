@@ -46,7 +46,7 @@ class Stepper:
         self._steps = int(np.clip(np.ceil(changes), _STEPS[len(pencil.matrices) - 2], _MOST_STEPS))
         self._lengths = pencil.period / self._steps * np.tile([_GAMMA, 1 - _GAMMA], self._steps)
         self._shift, self._periods = 1 / self._lengths[0], 0
-        self._inverse, self._forcings = pencil.factorised(self._shift), pencil.response.forcings
+        self._inverse, self._forcings = pencil.factorised(self._shift)[0], pencil.response.forcings
         self._noises = [np.zeros(len(forcing.moments.keys), complex) for forcing in self._forcings]
         # A load in a Dirichlet row is the value times a pivot.
         self._pivots = pencil.solve(0.0, 1.0 * ~pencil.free[:, None]) * ~pencil.free[:, None]

@@ -17,10 +17,9 @@ from ..runtime.progress import stage
 from ..spaces.region import Region
 from ..spaces.state import StateSpace
 from ..uncertainty.source import Coordinates
-from .factors import System, factorise_each
 from .maps import Observation, Response
 from .matrices import Assembled
-from .operator import Border, Projected, find_border, with_conditions
+from .operator import pinned_system, solution_operators
 from .real import RealForm
 from .tracking import project, remainder
 from .transient import Transient, assemble_transient
@@ -73,11 +72,13 @@ def discretise_each(
 ) -> tuple[Discrete, ...]:
     """`discretise` for several scenarios, whose factors are shared out among groups of ranks."""
     with stage("factorise"):
-        systems, borders = zip(*map(_pinned_system, problems, assembled), strict=True)
-        operators, states = factorise_each(systems), [part.boundary_values for part in assembled]
-        for index, border in enumerate(borders):
+        pinned = [
+            pinned_system(a.operator, a.fixed, a.nullspace, a.multipliers, p.space, p.options)
+            for p, a in zip(problems, assembled, strict=True)
+        ]
+        operators, states = solution_operators(pinned), [part.boundary_values for part in assembled]
+        for index, (_, border) in enumerate(pinned):
             if border is not None:
-                operators[index] = wrapped(operators[index], partial(Projected, border))
                 states[index] = border.project(states[index])
         comm = problems[0].space.comm
         loaded = [i for i, part in enumerate(assembled) if largest(comm, abs(part.loads))]
@@ -87,14 +88,6 @@ def discretise_each(
     with stage("assemble"):
         finish = partial(_with_maps, is_complex=is_complex)
         return tuple(map(finish, problems, assembled, operators, states))
-
-
-def _pinned_system(problem: Statement, parts: Assembled) -> tuple[System, Border | None]:
-    matrix, space, border = parts.operator, problem.space, None
-    if parts.nullspace.shape[1]:
-        border = find_border(matrix, parts.fixed, parts.nullspace, parts.multipliers, space)
-        matrix = with_conditions(matrix, np.flatnonzero(border.pins), space)[0]
-    return System.on(matrix, space, problem.options), border
 
 
 def _with_maps(

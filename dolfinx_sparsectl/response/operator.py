@@ -1,19 +1,21 @@
 """The PDE's solution operator, with its Dirichlet conditions and its null space."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 
 from mpi4py import MPI
 
 import numpy as np
 
-from ..linalg.inverse import Inverse
 from ..linalg.petsc_state import Options
+from ..linalg.remote import wrapped
 from ..linalg.scalars import Scalars
 from ..linalg.sparse import LinearMap, SparseMatrix
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Indices, Mask, largest
 from ..spaces.state import StateSpace
-from .factors import System, invert
+from .factors import System, factorise_each
 
 
 def _largest_by_field(space: StateSpace, values: Array) -> Array:
@@ -43,11 +45,6 @@ def with_conditions(
         lifting = lifting.plus_diagonal(pivots)
     matrix.scale(free, free)
     return matrix.plus_diagonal(pivots, space.block_size), lifting
-
-
-def factorise(matrix: SparseMatrix, space: StateSpace, options: Options) -> Inverse:
-    """Invert the operator, or say why that cannot be done. For several, see `factorise_each`."""
-    return invert(System.on(matrix, space, options))
 
 
 @dataclass(frozen=True)
@@ -118,24 +115,32 @@ class Projected:
         return states - members @ _inner(border.comm, products, states)
 
 
-class Bordered(Projected):
-    """The solution operator of one `matrix` with a null space, factorised on all its ranks.
+def pinned_system(
+    matrix: SparseMatrix,
+    fixed: Indices,
+    members: Scalars,
+    products: Scalars,
+    space: StateSpace,
+    options: Options,
+) -> tuple[System, Border | None]:
+    """What to factorise for `matrix`, which is overwritten, and the border of its null space.
 
-    The arguments are those of `find_border`, and the solver's options. `matrix` is overwritten.
+    The arguments are those of `find_border`, and the solver's options.
     """
-
-    def __init__(
-        self,
-        matrix: SparseMatrix,
-        fixed: Indices,
-        members: Scalars,
-        products: Scalars,
-        space: StateSpace,
-        options: Options,
-    ) -> None:
+    border = None
+    if members.shape[1]:
         border = find_border(matrix, fixed, members, products, space)
-        pinned = with_conditions(matrix, np.flatnonzero(border.pins), space)[0]
-        super().__init__(border, factorise(pinned, space, options))
+        matrix = with_conditions(matrix, np.flatnonzero(border.pins), space)[0]
+    return System.on(matrix, space, options), border
+
+
+def solution_operators(pinned: Sequence[tuple[System, Border | None]]) -> list[LinearMap]:
+    """Factorise some results of `pinned_system`, shared out among groups of ranks."""
+    inverses = factorise_each([system for system, _ in pinned])
+    return [
+        inverse if border is None else wrapped(inverse, partial(Projected, border))
+        for inverse, (_, border) in zip(inverses, pinned, strict=True)
+    ]
 
 
 def _inner(comm: MPI.Comm, left: Scalars, right: Scalars) -> Scalars:

@@ -5,12 +5,14 @@ import logging
 import cases
 import independent
 import numpy as np
+import plants
 import pytest
 import ufl
 from cases import at, diffusion, measure
 from dolfinx import mesh as dmesh
 
 import dolfinx_sparsectl as sc
+from dolfinx_sparsectl.dynamics.pencil import Pencil
 from dolfinx_sparsectl.linalg import budget, inverse, ksp
 
 TIGHT = sc.ProjectedNIRLS(tol=1e-13)
@@ -176,3 +178,16 @@ def test_the_first_group_reports_its_progress(comm, caplog):
     steps = -(-4 // comm.size)
     for label in ("factorising", "reducing"):
         assert any(line.startswith(f"{label}: {steps} of {steps}") for line in first)
+
+
+@pytest.mark.parametrize("plant", [plants.slab, plants.cavity])
+def test_groups_share_out_the_shifts_of_a_problem_in_time(comm, plant):
+    pencil = Pencil(sc.reduce(plants.problem(plant(comm)))._setup.discrete[0], period=1e-3)
+    shifts, rng = pencil.shifts, np.random.default_rng(comm.rank)
+    loads = [rng.normal(size=(len(pencil.free), 2)) * (pencil.weights > 0)[:, None] for _ in shifts]
+    assert len(shifts) > 2
+    for shift, load, state in zip(shifts, loads, pencil.solve_each(shifts, loads), strict=True):
+        left = pencil.matrices[0].apply(state) + pencil.moving(shift, state)
+        assert left == pytest.approx(load, abs=1e-8)
+        held = getattr(pencil._solvers[shift], "held", True)
+        assert shift == 0 or comm.allreduce(held is not None) <= -(-comm.size // (len(shifts) - 1))
