@@ -184,3 +184,27 @@ def test_stokes_flow_with_sensors_of_velocity_or_of_pressure(comm, field):
 
     actuators = sc.Actuators(2, radius=0.1, at=[(0.5, 0.75), (0.75, 0.25)])
     check(comm, plants.cavity, actuators, sensors, 0.05, reads=lambda y: y.sub(field))
+
+
+def test_two_cells_leave_a_rank_empty(comm):
+    actuators = sc.Actuators(1, radius=0.1, at=[(1, 1)])
+    sensors = sc.Sensors(1, noise=0.02, at=[(0.75, 0.5)])
+    check(comm, partial(plants.slab, n=1), actuators, sensors, 0.05)
+
+
+def test_an_iterative_solver(comm):
+    plant = partial(plants.slab, petsc_options={"pc_type": "gamg"})
+    sensors = sc.Sensors(2, noise=0.02, at=THERMOMETERS)
+    check(comm, plant, sc.Actuators(2, radius=0.13, at=HEATERS), sensors, 0.05)
+
+
+def test_a_tracked_pressure(comm):
+    def plant(comm):
+        stated = plants.cavity(comm)
+        return stated | {"track": ufl.split(stated["a"].arguments()[1])[1]}
+
+    def sensors(stated):
+        return sc.Sensors(2, noise=0.01, at=[(0.4, 0.6), (0.7, 0.35)], reads=stated["track"])
+
+    actuators = sc.Actuators(2, radius=0.1, at=[(0.5, 0.75), (0.75, 0.25)])
+    check(comm, plant, actuators, sensors, 0.05, reads=lambda y: y.sub(1))
