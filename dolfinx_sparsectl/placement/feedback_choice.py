@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from ..dynamics.search_model import Layout, SearchModel
+from ..dynamics.search_model import SearchModel
+from ..dynamics.search_plant import Layout
 from ..runtime.parallel import Indices, on_root
 from ..sites.sites import Sites
 from ..solvers.feedback.feedback_score import best_pairs

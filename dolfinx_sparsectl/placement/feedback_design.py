@@ -9,7 +9,8 @@ import numpy as np
 from ..dynamics.controller_design import ControllerDesign, UnstabilisableError, design_controller
 from ..dynamics.judgement import Installation, InstalledModel
 from ..dynamics.pencil import check_dynamics
-from ..dynamics.search_model import Layout, SearchModel
+from ..dynamics.search_model import SearchModel
+from ..dynamics.search_plant import Layout
 from ..laws.controller import ControllerPlan
 from ..reduction.joint import Selection
 from ..reduction.reduce import Solvable, setup_of

@@ -10,7 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from ..dynamics.search_model import Layout, SearchModel
+from ..dynamics.search_model import SearchModel
+from ..dynamics.search_plant import Layout
 from ..linalg.noise import uniform_noise
 from ..linalg.ranking import leading
 from ..runtime.parallel import Indices, largest, on_root
