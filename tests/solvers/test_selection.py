@@ -7,6 +7,7 @@ from mpi4py import MPI
 import numpy as np
 import pytest
 from placement.limited_law import best_in_box, normal_rule
+from scipy.optimize import lsq_linear
 
 from dolfinx_sparsectl.runtime import checks
 from dolfinx_sparsectl.runtime.errors import SolverError
@@ -109,6 +110,23 @@ def test_the_bounded_solver_agrees_with_trying_every_set_of_bounds():
         dials, free = minimise_in_box(hessian, loads, lower, upper)
         assert dials == pytest.approx(best_in_box(hessian, loads, lower, upper), abs=1e-8)
         assert np.array_equal(free, (lower < dials) & (dials < upper))
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("unit", [1e-60, 1.0, 1e60])
+def test_many_bounded_dials_in_any_unit(unit):
+    rng = np.random.default_rng(0)
+    root = rng.normal(size=(30, 30)) * 0.8 ** np.arange(30)
+    hessian, lower = root @ root.T + 1e-4 * np.eye(30), np.full(30, -0.5)
+    upper = np.where(np.arange(30) % 5, 1.0, 1e80)
+    loads = np.vstack([np.zeros(30), 3 * rng.normal(size=(20, 30)) @ hessian])
+    dials, _ = minimise_in_box(hessian, unit * loads, unit * lower, unit * upper)
+    root, bounds = np.linalg.cholesky(hessian), (lower, np.where(upper > 1, np.inf, upper))
+    for own, load in zip(dials / unit, loads, strict=True):
+        expected = lsq_linear(
+            root.T, np.linalg.solve(root, load), bounds, "bvls", 1e-14, max_iter=999
+        )
+        assert own == pytest.approx(expected.x, abs=1e-8)
 
 
 @pytest.mark.parametrize("heavy", [False, True])

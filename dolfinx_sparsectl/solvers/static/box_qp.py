@@ -84,7 +84,8 @@ def restricted(hessians: Array, free: Mask) -> Array:
 class _Splitting:
     """Relaxed Douglas–Rachford steps, which take one product for all problems of a matrix.
 
-    They come close to the right bounds from any start. Pivoting then makes the answer exact.
+    They come close to the right bounds from any start. Pivoting then makes the answer exact, so
+    single precision serves here, with each problem in a unit of its own.
     """
 
     def __init__(self, matrices: Array, owners: Indices, b: Array, low: Array, high: Array) -> None:
@@ -92,26 +93,28 @@ class _Splitting:
         # This penalty has the best rate (Giselsson and Boyd, IEEE Trans. Autom. Control 62, 2017).
         penalties = np.sqrt(np.maximum(values[:, :1], _ROUND_OFF) * values[:, -1:])
         inverses = vectors / (penalties + values)[:, None] @ vectors.swapaxes(1, 2)
-        self._reflections = 2 * penalties[..., None] * inverses - np.eye(b.shape[1])
-        self._offsets, self._points = 2 * _times(inverses, owners, b), np.zeros(b.shape)
-        self._owners, self._low, self._high = owners, low, high
+        reflections = 2 * penalties[..., None] * inverses - np.eye(b.shape[1])
+        self._reflections = (_RELAXATION * reflections).astype(np.float32)
+        offsets = 2 * _RELAXATION * _times(inverses, owners, b)
+        units = np.max(abs(offsets) + abs(np.clip(0, low, high)), axis=1, keepdims=True)
+        # A bound that is too far for single precision becomes infinite.
+        with np.errstate(over="ignore"):
+            self._offsets, self._low, self._high = (
+                (own / (units + (units == 0))).astype(np.float32) for own in (offsets, low, high)
+            )
+        self._owners, self._points = owners, np.zeros(b.shape, dtype=np.float32)
 
     def sides(self, problems: Indices, steps: int) -> Indices:
         """Go on with some problems, and tell at which bounds their entries then are."""
-        for owner, reflection in enumerate(_RELAXATION * self._reflections):
+        for owner, reflection in enumerate(self._reflections):
             own = problems[self._owners[problems] == owner]
-            point, low, high = self._points[own], self._low[own], self._high[own]
-            offset, rest = (
-                _RELAXATION * self._offsets[own],
-                (1 - _RELAXATION) * np.eye(len(reflection)),
-            )
-            for_point, for_clipped = rest - reflection, 2 * reflection
+            point, offset = self._points[own], self._offsets[own]
+            low, high = self._low[own], self._high[own]
             for _ in range(steps):
-                point = (
-                    point @ for_point
-                    + np.minimum(np.maximum(point, low), high) @ for_clipped
-                    + offset
-                )
+                mirrored = np.minimum(np.maximum(point, low), high)
+                mirrored += mirrored - point
+                point *= 1 - _RELAXATION
+                point += mirrored @ reflection + offset
             self._points[own] = point
         points = self._points[problems]
         return (points > self._high[problems]).astype(np.int8) - (points < self._low[problems])
