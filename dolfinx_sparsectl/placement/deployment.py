@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from functools import partial
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ..laws.dial_law import DialProgram
@@ -57,7 +59,7 @@ def deploy(
     comm, scenario = setup.nodes.comm, setup.reduction.scenarios[index]
     sites, spots, share = problem.devices, problem.sensors, np.sqrt(scenario.probability)
     plant, joint = problem.exact_plant(index, devices, sensors)
-    free, limited, sensed = on_root(comm, partial(_performances, plant, blind, seed))
+    free, limited, sensed = _performances(comm, plant, blind, seed)
     # An amplitude is a dial over these.
     roots = np.repeat(sites.candidates.share(sites.efforts, devices), sites.candidates.size) ** -0.5
     square, effects = np.hsplit(joint.coupling, [len(roots)])
@@ -102,11 +104,11 @@ def deploy(
 
 
 def _performances(
-    plant: StaticPlant, blind: bool, seed: int
+    comm: MPI.Comm, plant: StaticPlant, blind: bool, seed: int
 ) -> tuple[Performance, Performance, Performance]:
-    limited = performance(plant, seed, sensed=False)
-    sensed = performance(plant, seed, sensed=True) if blind else limited
-    return performance(plant.unlimited(), seed, sensed=False), limited, sensed
+    limited = performance(plant, seed, sensed=False, comm=comm)
+    sensed = performance(plant, seed, sensed=True, comm=comm) if blind else limited
+    return performance(plant.unlimited(), seed, sensed=False, comm=comm), limited, sensed
 
 
 def _unresolved(plant: StaticPlant, resolution: Array) -> list[str]:

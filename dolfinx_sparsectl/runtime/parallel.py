@@ -58,6 +58,14 @@ def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
     return comm.bcast(value)
 
 
+def share_out[T](comm: MPI.Comm, task: Callable[[int], T], count: int) -> list[T]:
+    """Deal `task(0)` to `task(count − 1)` out to the ranks, and give each all values in order."""
+    with collective(comm):
+        own = [task(index) for index in range(comm.rank, count, comm.size)]
+    parts = comm.allgather(own)
+    return [parts[index % comm.size][index // comm.size] for index in range(count)]
+
+
 def require(comm: MPI.Comm, condition: object, message: str) -> None:
     """Raise an `InputError` on every rank unless `condition` holds on all of them."""
     if not _reduce(comm, bool(condition), MPI.MIN):

@@ -4,7 +4,7 @@ from functools import partial, reduce
 
 import numpy as np
 
-from ...runtime.parallel import Indices, collective, on_root
+from ...runtime.parallel import Indices, on_root, share_out
 from ...runtime.progress import log
 from .constraints import Constraints
 from .local_search import Choice, LocalSearch
@@ -102,18 +102,14 @@ class Search:
         restarts = int(effort / _PER_RESTART)
         chains = min(_CHAINS, restarts)
         legs = min(_LEGS, restarts // _CHAINS) or min(chains, 1)
+
+        def run(chain: int) -> Choice:
+            rng, parts = np.random.default_rng((self._seed, self._runs, chain)), chains * legs
+            return local.restarted(best, -(-_MOST_RESTARTS // parts), rng, effort / parts)
+
         for _ in range(legs):
-            self._runs, found = self._runs + 1, {}
-            with collective(comm):
-                for chain in range(chains)[comm.rank :: comm.size]:
-                    rng, parts = (
-                        np.random.default_rng((self._seed, self._runs, chain)),
-                        chains * legs,
-                    )
-                    found[chain] = local.restarted(
-                        best, -(-_MOST_RESTARTS // parts), rng, effort / parts
-                    )
-            for _, other in sorted(pair for part in comm.allgather(found) for pair in part.items()):
+            self._runs += 1
+            for other in share_out(comm, run, chains):
                 best = other if other.beats(best) else best
         return best
 
