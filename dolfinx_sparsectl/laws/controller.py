@@ -11,11 +11,10 @@ import numpy as np
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Mask
 from ..solvers.feedback.compensator import Compensator
+from ..solvers.feedback.innovations import InnovationMonitor
 from ..solvers.feedback.nearest_dials import at_limit, nearest_dials
 from ..solvers.feedback.synthesis import Blueprint
 
-# A Gaussian reading lies this many standard deviations off once in 10^9 periods.
-_IMPLAUSIBLE = 6.0
 # After a failure, the new controller learns its state from at most so many past periods.
 _REMEMBERED = 512
 
@@ -92,6 +91,7 @@ class Controller:
         self.period, self.delay, self._plan = plan.period, plan.delay, plan
         self._failures: Failures = ((), ())
         self._law, self._state = law, np.zeros(len(law.A))
+        self._monitor = InnovationMonitor(plan.blueprint.plants, law)
         self._masks, self._no_fault = plan.masks(self._failures), 0 * law.mean_dials
         # For each period: the readings, the dials that were set, and what acted beyond those due.
         self._past: deque[list[Any]] = deque(maxlen=max(_REMEMBERED, plan.delay + 1))
@@ -112,7 +112,7 @@ class Controller:
     ) -> Array:
         """The dials for this period, within their limits. They take effect `delay` periods later.
 
-        A reading that is far outside what the model expects gives a `UserWarning`.
+        A reading that is far from what the model expects gives a `UserWarning`.
 
         Args:
             readings: What the sensors show just before the dials change, in the order of `sensors`.
@@ -137,9 +137,9 @@ class Controller:
             fault = np.where(dead, 0.0, acted) - due
             state = state + law.applied @ fault
         signal = np.where(blind, 0.0, seen - law.mean_readings)
-        surprise = abs(signal - law.prediction @ state) / law.spread
-        if surprise.max() > _IMPLAUSIBLE:
-            self._doubt(seen, surprise * ~blind)
+        outliers = self._monitor.outliers(~blind * (signal - law.prediction @ state))
+        if outliers.any():
+            self._doubt(seen, outliers)
         dials = wish = law.mean_dials + law.C @ state + law.D @ signal
         state = law.A @ state + law.B @ signal
         if at_limit(wish, *law.limits).any():
@@ -149,14 +149,14 @@ class Controller:
         past.append([np.where(blind, np.nan, seen), dials, fault])
         return dials.reshape(plan.dial_shape).copy()
 
-    def _doubt(self, readings: Array, surprise: Array) -> None:
-        for sensor, own in enumerate(surprise.reshape(self._plan.reading_shape[0], -1)):
-            if own.max() > _IMPLAUSIBLE:
+    def _doubt(self, readings: Array, outliers: Array) -> None:
+        for sensor, own in enumerate(outliers.reshape(self._plan.reading_shape[0], -1)):
+            if own.any():
                 value = readings.reshape(-1, len(own))[sensor, np.argmax(own)]
                 message = (
                     f"Sensor {sensor} reads {value:.4g}, which is {own.max():.0f} standard "
                     "deviations from what the model expects. If it is broken, pass "
-                    f"failed_sensors=[{sensor}]."
+                    f"failed_sensors=[{sensor}]. Otherwise check the other parts and the model."
                 )
                 warnings.warn(message, UserWarning, stacklevel=3)
 
@@ -177,6 +177,7 @@ class Controller:
             wish = law.mean_dials + law.C @ state + law.D @ signal
             state = law.A @ state + law.B @ signal + law.windup @ (dials - wish)
         self._failures, self._law, self._state = failures, law, state
+        self._monitor = InnovationMonitor(self._plan.blueprint.plants, law)
 
     def to_control(self) -> Any:
         """The linear part, from `r` to `dials − mean_dials`, as python-control's `StateSpace`."""

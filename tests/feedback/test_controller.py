@@ -3,6 +3,7 @@
 import json
 import subprocess
 import sys
+import warnings
 from functools import cache
 
 from mpi4py import MPI
@@ -11,7 +12,9 @@ import numpy as np
 import plants
 import pytest
 from cases import on_first_rank
+from scipy.linalg import expm
 from scipy.optimize import lsq_linear
+from whole_loop import WholeLoop
 
 import dolfinx_sparsectl as sc
 from dolfinx_sparsectl.solvers.feedback.nearest_dials import nearest_dials
@@ -91,6 +94,7 @@ def test_the_nearest_dials_of_bounded_norm_are_those_of_the_static_solver(boxed)
     assert dials == pytest.approx(expected, abs=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:Sensor")
 def test_dials_keep_their_limits_without_windup():
     """After a long time at a limit, the controller is where a short time would have left it."""
     first, second = (design(limits=(-4.0, 6.0)).controller() for _ in range(2))
@@ -126,6 +130,48 @@ def test_a_failure_in_mid_run_keeps_what_the_controller_has_learnt():
         late.step(own, applied=dials)
     expected = early.step(seen[-1], applied=dials, failed_sensors=[2])
     assert late.step(seen[-1], dials, failed_sensors=[2]) == pytest.approx(expected, rel=1e-6)
+
+
+def test_a_fault_is_noticed_where_the_state_without_control_is_far_off(comm):
+    """The devices move the readings by thousands of times their noise, and a sensor jumps by 50."""
+    stated = plants.slab(comm, n=6, target=200.0)
+    hardware = {
+        "actuators": sc.Actuators(2, radius=0.2, at=HEATERS[:2]),
+        "sensors": sc.Sensors(3, noise=0.02, at=THERMOMETERS),
+    }
+    own = sc.place(plants.problem(stated), period=0.05, **hardware)
+    run = own.simulate(80).readings
+    assert run[:, 1].min() > 50
+    controller = own.controller()
+    with warnings.catch_warnings(action="error"):
+        for seen in run[:70]:
+            controller.step(seen)
+    with pytest.warns(UserWarning) as caught:
+        for seen in run[70:73]:
+            controller.step(seen + np.array([0, 50, 0]))
+    assert [str(warning.message)[:8] for warning in caught] == ["Sensor 1"] * 3
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_start_from_the_state_without_control_is_no_fault(comm):
+    stated = plants.slab(comm, n=6, target=200.0)
+    devices = sc.Actuators(2, radius=0.2, at=HEATERS[:2])
+    sensors = sc.Sensors(3, noise=0.02, at=THERMOMETERS)
+    own = sc.place(plants.problem(stated), actuators=devices, sensors=sensors, period=0.05)
+
+    def settle(alone):
+        stated = plants.slab(alone, n=6, target=200.0)
+        loop, controller = (
+            WholeLoop(stated, devices.at, sensors.at, devices, sensors),
+            own.controller(),
+        )
+        x, moved = np.zeros(len(loop.generator)), expm(0.05 * loop.generator)
+        for _ in range(100):
+            dials = controller.step(loop.output @ x)
+            x = moved @ (x + loop.held.T @ (dials - loop.held @ x))
+        return dials
+
+    assert on_first_rank(comm, settle) == pytest.approx(own.controller().mean_dials, rel=0.01)
 
 
 def test_bad_readings_are_named():
@@ -168,6 +214,7 @@ print(json.dumps([d.tolist() for d in dials]))
 """
 
 
+@pytest.mark.filterwarnings("ignore:Sensor")
 def test_a_saved_controller_loads_and_runs_with_numpy_alone(comm, folder):
     result = design(limits=(-4.0, 6.0))
     result.save(folder)

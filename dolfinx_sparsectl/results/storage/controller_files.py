@@ -13,6 +13,7 @@ from ...laws.plan_json import decode_arrays, encode_arrays, encode_plan
 from ...runtime import errors
 from ...solvers.feedback import (
     compensator,
+    innovations,
     limited_loop,
     linear_loop,
     nearest_dials,
@@ -35,6 +36,7 @@ _MODULES = (
     compensator,
     nearest_dials,
     linear_loop,
+    innovations,
     truncation,
     limited_loop,
     tuning,

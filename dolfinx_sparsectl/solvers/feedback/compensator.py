@@ -24,7 +24,7 @@ class Compensator:
         windup: Of shape (order, dials). `A − windup C` is stable.
         applied: What a dial that acted otherwise than it was set adds to the state.
         prediction: Takes the state to the readings that it expects.
-        spread: For each reading, a standard deviation that bounds that of its surprise.
+        spread: For each reading, a bound on its innovation's standard deviation, also at the start.
         metric: The norm in which the dials are nearest to the wish.
         lower: The lowest dials, as absolute values.
         upper: The highest dials, as absolute values.

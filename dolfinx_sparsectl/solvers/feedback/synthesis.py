@@ -7,10 +7,10 @@ import numpy as np
 
 from ...runtime.parallel import Array, Mask
 from .compensator import Compensator, Setting, optimal_compensator
+from .innovations import starting_spread
 from .limited_loop import Sampling, limited_cost
-from .linear_loop import LinearLoop, weighted_cost
+from .linear_loop import weighted_cost
 from .nearest_dials import at_limit, nearest_dials
-from .riccati import stein
 from .sampled_plant import SampledPlant
 from .truncation import small_law
 from .tuning import tuned_compensator
@@ -95,16 +95,4 @@ class Blueprint:
 
 
 def _with_spread(plants: Sequence[SampledPlant], law: Compensator) -> Compensator:
-    """Widen the spread to that of the readings without control, which a fresh controller meets."""
-    squares = [law.spread**2]
-    for plant in plants:
-        loop, free = LinearLoop(plant, law), stein(plant.transition, plant.disturbance)
-        if loop.covariance is not None:
-            surprise = np.hstack([plant.outputs, -law.prediction])
-            varying = np.sum(surprise @ loop.covariance * surprise, axis=1)
-            offset = loop.means[2] - law.prediction @ loop.means[1]
-            squares.append(varying + offset**2 + plant.noise**2)
-            free = loop.covariance[: plant.order, : plant.order] if free is None else free
-            varying = np.sum(plant.outputs @ free * plant.outputs, axis=1)
-            squares.append(varying + (plant.mean.readings - law.mean_readings) ** 2)
-    return replace(law, spread=np.sqrt(np.max(squares, axis=0)))
+    return replace(law, spread=starting_spread(plants, law))

@@ -1,0 +1,68 @@
+"""Which readings are too far from what a controller expects. It needs NumPy alone."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from ...runtime.parallel import Array
+from .compensator import Compensator
+from .linear_loop import LinearLoop
+from .riccati import spectral_radius, stein
+from .sampled_plant import SampledPlant
+
+# A Gaussian reading lies this many standard deviations off once in 10^9 periods.
+_IMPLAUSIBLE = 6.0
+# After a start from afar the innovations are large, but they change slowly. A fault is then a jump
+# to so many times the recent ones, whose memory fades by this factor.
+_JUMP, _FADING = 3.0, 0.9
+
+
+def running_spread(plants: Sequence[SampledPlant], law: Compensator) -> Array:
+    """The root mean square of each innovation in the stationary loop, in its worst scenario."""
+    squares = []
+    for plant in plants:
+        if (loop := LinearLoop(plant, law)).covariance is None:
+            return law.spread
+        surprise = np.hstack([plant.outputs, -law.prediction])
+        offset = loop.means[2] - law.prediction @ loop.means[1]
+        varying = np.sum(surprise @ loop.covariance * surprise, axis=1)
+        squares.append(varying + offset**2 + plant.noise**2)
+    return np.sqrt(np.max(squares, axis=0))
+
+
+def starting_spread(plants: Sequence[SampledPlant], law: Compensator) -> Array:
+    """The spread widened to that of the readings without control, which a new controller meets."""
+    squares = [law.spread**2, running_spread(plants, law) ** 2]
+    for plant in plants:
+        if (closed := LinearLoop(plant, law).covariance) is not None:
+            free = stein(plant.transition, plant.disturbance)
+            free = closed[: plant.order, : plant.order] if free is None else free
+            varying = np.sum(plant.outputs @ free * plant.outputs, axis=1)
+            squares.append(varying + (plant.mean.readings - law.mean_readings) ** 2)
+    return np.sqrt(np.max(squares, axis=0))
+
+
+class InnovationMonitor:
+    """Watches the innovations of one controller, period by period.
+
+    It allows for a start from the state without control, less and less as the filter forgets it.
+    """
+
+    def __init__(self, plants: Sequence[SampledPlant], law: Compensator) -> None:
+        self._spread, self._recent = running_spread(plants, law), np.inf
+        self._allowance = _IMPLAUSIBLE * np.maximum(law.spread / self._spread - 1, 0)
+        self._forgetting = min(max(spectral_radius(law.A - law.windup @ law.C), _FADING), 1.0)
+        self._suspects = np.zeros(len(law.spread), dtype=bool)
+
+    def outliers(self, innovations: Array) -> Array:
+        """Each implausible innovation in standard deviations, and zero for the others."""
+        sizes = abs(innovations) / self._spread
+        limits = np.clip(_JUMP * self._recent, _IMPLAUSIBLE, _IMPLAUSIBLE + self._allowance)
+        # An outlier does not excuse the next one.
+        plausible = np.max(sizes, where=sizes <= limits, initial=0)
+        self._recent = max(0 if self._recent == np.inf else _FADING * self._recent, plausible)
+        self._allowance *= self._forgetting
+        # A false reading misleads the filter about the others, so the first ones keep the blame.
+        again = self._suspects & (sizes > limits)
+        self._suspects = again if again.any() else sizes > limits
+        return sizes * self._suspects
