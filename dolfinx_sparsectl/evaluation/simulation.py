@@ -14,6 +14,7 @@ from .. import plots
 from ..dynamics.pencil import Pencil, check_dynamics
 from ..dynamics.stepping import Stepper
 from ..laws.controller import Controller
+from ..laws.failures import Failures
 from ..laws.feedback_law import FeedbackLaw
 from ..runtime import checks
 from ..runtime.errors import InputError
@@ -38,7 +39,8 @@ class Simulation(Tabular):
 
     Attributes:
         times: When the sensors were read.
-        readings: What the sensors showed, with their errors, in the order of `sensors`.
+        readings: What the sensors showed, with their errors, in the order of `sensors`. Those of a
+            failed sensor are NaN.
         dials: What the controller answered, in the order of `devices`. They act `delay` later.
         cost: The mean over the period of what `objective` averages over all time.
         comm: The ranks that made the run, each of which has all of it.
@@ -86,7 +88,7 @@ class Simulation(Tabular):
 
 
 def simulate(
-    trial: Trial, law: FeedbackLaw, steps: int, seed: int, scenario: int | None
+    trial: Trial, law: FeedbackLaw, steps: int, seed: int, scenario: int | None, failures: Failures
 ) -> Simulation:
     """Run a fresh controller on one scenario of a trial's problem. Collective."""
     setup, plan, comm = trial.setup, law.plan, trial.setup.nodes.comm
@@ -110,11 +112,14 @@ def simulate(
     pencil, controller = Pencil(setup.discrete[index], plan.period), Controller(plan)
     pencil.check_ports(ports[index].loads, ports[index].reads, law.sensors.derivatives, False)
     stepper = Stepper(pencil, ports[index], installation, controller.mean_dials, seed)
-    due, rng, rows = deque([controller.mean_dials] * plan.delay), np.random.default_rng(seed), []
+    dead, blind = plan.masks((failures.devices, failures.sensors))
+    due = deque([np.where(dead, 0.0, controller.mean_dials)] * plan.delay)
+    rng, rows = np.random.default_rng(seed), []
     with progress_bar(comm, "simulate", "periods", steps) as bar:
         for step in range(steps):
             seen = stepper.signals + law.sensors.noise * rng.standard_normal(len(law.sensors.noise))
-            due.append(on_root(comm, partial(_quiet_step, controller, seen)))
+            seen[blind] = np.nan
+            due.append(on_root(comm, partial(_quiet_step, controller, seen, failures)))
             rows.append(
                 (seen.reshape(plan.reading_shape), due[-1], stepper.advance(due.popleft().ravel()))
             )
@@ -130,7 +135,9 @@ def simulate(
     return Simulation(plan.period * np.arange(len(rows), dtype=float), readings, dials, cost, comm)
 
 
-def _quiet_step(controller: Controller, readings: Array) -> Array:
-    """A simulated sensor is never broken, however much its reading surprises."""
+def _quiet_step(controller: Controller, readings: Array, failures: Failures) -> Array:
+    """A simulated sensor fails only on request, however much its reading surprises."""
     with warnings.catch_warnings(action="ignore", category=UserWarning):
-        return controller.step(readings)
+        return controller.step(
+            readings, failed_devices=failures.devices, failed_sensors=failures.sensors
+        )

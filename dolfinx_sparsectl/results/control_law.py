@@ -8,16 +8,9 @@ import numpy as np
 from dolfinx import fem
 
 from .. import plots
-from ..evaluation.evaluation import Evaluation, errors_by_cell
-from ..evaluation.failure_table import FailureTable
-from ..evaluation.mesh_error import mesh_error
-from ..evaluation.report import write_report
-from ..evaluation.simulation import Simulation, simulate
-from ..evaluation.trial import Choices, Specimen, Trial
+from ..evaluation.evaluation import errors_by_cell
+from ..evaluation.trial import Specimen
 from ..laws.controller import Controller
-from ..laws.failures import Failures
-from ..laws.feedback_law import FeedbackLaw
-from ..laws.field_law import FieldLaw
 from ..laws.law import Law, LawInput
 from ..laws.transfer import Outlet
 from ..linalg.scalars import Scalars
@@ -32,13 +25,13 @@ from ..summaries.summary import Summary
 from .grid import pyvista_grid
 from .storage import numbers
 from .storage.saving import save_law
-from .summarised import Summarised
+from .triable import Triable
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class ControlLaw(Summarised):
+class ControlLaw(Triable):
     """A layout of actuators with its control law. It comes from `load`, and needs no PDE.
 
     It has all the numbers of a `Result`, which docs/results.md describes. Its methods are
@@ -124,34 +117,6 @@ class ControlLaw(Summarised):
     def controller(self) -> Controller:
         """A fresh controller at rest, for a design with a `period`. Not collective."""
         return Controller(self._feedback_law().plan)
-
-    def simulate(
-        self,
-        steps: int,
-        *,
-        seed: int = 0,
-        problem: Any = None,
-        scenario: int | None = None,
-        **options: Any,
-    ) -> Simulation:
-        """Run a fresh controller in its loop, by time steps on the whole mesh. Collective.
-
-        The loads start at their mean, and the state has settled under the mean dials.
-
-        Args:
-            steps: The number of periods.
-            seed: The seed of the loads and the sensors' errors. It gives the same run on any ranks.
-            problem: Another problem, as for `evaluate`. A loaded law needs one.
-            scenario: Which of several `Scenarios` holds, counted from zero.
-            **options: `actuators` and `sensors`, as for `evaluate`.
-        """
-        law = self._feedback_law()
-        return simulate(self._trial(problem, None, **options), law, steps, seed, scenario)
-
-    def _feedback_law(self) -> FeedbackLaw:
-        if not isinstance(law := self._laws[0], FeedbackLaw):
-            raise InputError("Only a design from place(..., period=...) has a controller.")
-        return law
 
     def control(
         self,
@@ -296,106 +261,8 @@ class ControlLaw(Summarised):
             raise InputError("The errors need the PDE, which a loaded control law does not have.")
         return errors_by_cell(self.evaluate())
 
-    def evaluate(
-        self,
-        problem: Any = None,
-        *,
-        failed_devices: Iterable[int] = (),
-        failed_sensors: Iterable[int] = (),
-        scenario: int | None = None,
-        actuators: Any = None,
-        sensors: Any = None,
-    ) -> Evaluation:
-        """Try the law, unchanged, on another problem or with failed parts. Collective.
-
-        A static law with sensors is called again and again, each time once the state has settled
-        and with fresh noise. A law without sensors is told the loads of the sources in their order.
-
-        Args:
-            problem: A `ControlProblem`, `Scenarios` or `ReducedModel`, with any coefficients, loads
-                and degree. For `Actuators` it may be on another mesh of the same shape. By default
-                the law's own, which a loaded law does not have.
-            failed_devices: Indices in `devices`. The law knows, and is the best for what is left.
-            failed_sensors: Indices in `sensors`, of which the law knows too.
-            scenario: For a law of several `Scenarios`, the one that it is told holds. By default
-                the problem has as many, and the law is told the truth.
-            actuators: The `Actuators` as for `place`, from which only `footprint` is taken. A
-                loaded law needs them if they had one.
-            sensors: The `Sensors` as for `place`, from which only `reads` and `footprint` are
-                taken. A loaded law needs them if they had either.
-        """
-        failures = self._failures(failed_devices, failed_sensors)
-        return Evaluation(self._trial(problem, scenario, actuators, sensors), failures)
-
-    def failures(self, problem: Any = None, **options: Any) -> FailureTable:
-        """A table of what each single failure of a device or a sensor costs. Collective.
-
-        Args:
-            problem: As for `evaluate`.
-            **options: `scenario`, `actuators` and `sensors`, as for `evaluate`.
-        """
-        return FailureTable(self._trial(problem, **options))
-
-    def mesh_error(self, problem: Any = None, **options: Any) -> float:
-        """Estimate the share by which this law's objective changes on an exact state. Collective.
-
-        It is positive if the truth is worse, and infinite if the loop would be unstable. The law is
-        tried on states of one and two degrees more on the same mesh, which takes larger
-        factorisations. On a large mesh it is only the first, which may find too little at corners.
-
-        Args:
-            problem: As for `evaluate`.
-            **options: `scenario`, `actuators` and `sensors`, as for `evaluate`.
-        """
-        return mesh_error(self._trial(problem, **options))
-
-    def report(
-        self,
-        path: str | os.PathLike[str],
-        problem: Any = None,
-        *,
-        regions: Mapping[str, Any] | None = None,
-        band: Any = None,
-        title: str = "Actuator layout",
-        **options: Any,
-    ) -> None:
-        """Write one HTML file for a colleague. It needs matplotlib. Collective.
-
-        It has the layout, the parts with their places and loads, the error by region, the cost of
-        each single failure, and the mesh error.
-
-        Args:
-            path: The file, whose name ends in `.html`. Only rank 0 opens it.
-            problem: As for `evaluate`.
-            regions: Measures by name, as for `Evaluation.error_by_region`.
-            band: The acceptable error, as for `Evaluation.error_by_region`.
-            title: The heading.
-            **options: `scenario`, `actuators` and `sensors`, as for `evaluate`.
-        """
-        plots.require_drawing(self.mesh.comm, None, None)
-        trial = self._trial(problem, **options)
-
-        def draw(errors: Mapping[str, fem.Function]) -> "Figure | None":
-            scene = self._scene([], False, trial.setup.discrete[0].observe, errors)
-            return plots.show_layout(self.mesh.comm, None, scene, None, None)
-
-        write_report(path, trial, draw, title, regions, band)
-
     def _specimen(self) -> Specimen:
         return Specimen(self._summary, self._nodes, self._rows, self._laws)
-
-    def _trial(
-        self, problem: Any, scenario: int | None = None, actuators: Any = None, sensors: Any = None
-    ) -> Trial:
-        return Trial.of(self._specimen(), problem, Choices(scenario, actuators, sensors))
-
-    def _failures(self, devices: Any, sensors: Any) -> Failures:
-        """Check `failed_devices` and `failed_sensors`."""
-        dialled = 0 if isinstance(self._laws[0], FieldLaw) else len(self.devices)
-        with collective(self.mesh.comm):
-            failures = Failures.read(devices, sensors, dialled, len(self.sensors))
-        checks.agree(self.mesh.comm, "Each of failed_devices and failed_sensors", failures)
-        return failures
 
     def _check_request(self, scenario: int | None, exact: bool, out: fem.Function | None) -> int:
         """Check the arguments of `control`, and return the index of the scenario."""

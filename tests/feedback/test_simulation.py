@@ -79,3 +79,23 @@ def test_a_long_run_under_a_random_field_has_the_objective_as_its_mean(comm, fol
     assert len(run.to_csv().splitlines()) == 601
     run.plot(folder / "run.png")
     assert comm.rank or (folder / "run.png").stat().st_size
+
+
+def test_a_run_with_failed_parts_ends_as_one_of_the_other_parts(comm):
+    stated = plants.slab(comm, n=6)
+    both = sc.place(
+        plants.problem(stated), actuators=HEATERS, sensors=THERMOMETERS, period=0.1, delay=1
+    )
+    rest = sc.place(
+        plants.problem(stated),
+        actuators=sc.Actuators(1, radius=0.13, at=[HEATERS.at[1]]),
+        sensors=sc.Sensors(1, noise=0.02, at=[THERMOMETERS.at[0]]),
+        period=0.1,
+        delay=1,
+    )
+    run, expected = both.simulate(60, failed_devices=[0], failed_sensors=[1]), rest.simulate(60)
+    assert not run.dials[:, 0].any() and np.isnan(run.readings[:, 1]).all()
+    # The loads are the same, and the sensors' errors are not.
+    assert run.cost[30:].mean() == pytest.approx(expected.cost[30:].mean(), rel=0.05)
+    with pytest.raises(sc.InputError, match="failed_devices"):
+        both.simulate(1, failed_devices=[2])
