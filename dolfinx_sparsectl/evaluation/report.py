@@ -2,7 +2,7 @@
 
 import base64
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from html import escape
 from io import BytesIO
 from pathlib import Path
@@ -12,6 +12,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..laws.failures import Failures
+from ..problem.hardware import Actuators, Sensors
 from ..runtime.errors import InputError, SolverError
 from ..runtime.parallel import on_root
 from ..runtime.table import Column, as_html, html_columns, html_table
@@ -141,7 +142,10 @@ def _parts(summary: Summary) -> str:
     devices = summary.devices
     if not devices:
         return _text("The design has no devices.")
-    words = "Each device has its centre, its size, and its share of the control effort."
+    words = (
+        "Each device has its centre, its size, and its share of the control effort. Its peak rms "
+        "is a density: the load for each unit of that size."
+    )
     if isinstance(devices[0], Actuator):
         words += (
             " A dial is the device's whole load, such as watts or newtons. Saturation is the share "
@@ -153,7 +157,25 @@ def _parts(summary: Summary) -> str:
     text = _text(words) + "".join(_wide(html_columns(own)) for own in _device_tables(devices))
     if summary.sensor_table:
         text += _wide(as_html(summary.sensor_table))
+    if (parts := summary.parts_list) is not None:
+        in_time = "period" in summary.parameters
+        text += _text("The design assumes that the parts have these properties.")
+        text += _properties("devices", parts.actuators, ["limits", "amplitude", *["lag"] * in_time])
+        text += _properties("sensors", parts.sensors, ["noise", *["lag", "derivative"] * in_time])
     return text
+
+
+def _properties(kind: str, groups: Sequence[Actuators | Sensors], names: list[str]) -> str:
+    """A row for each group, with its radius and those of the named arguments that any has."""
+
+    def shown(value: Any) -> str:
+        if isinstance(value, tuple):
+            return " to ".join(map(shown, value))
+        return ", ".join(f"{number:g}" for number in np.ravel([] if value is None else value))
+
+    columns = [Column(kind, [g.name or f"group {index}" for index, g in enumerate(groups)])]
+    columns += [Column(n, [shown(getattr(g, n)) for g in groups]) for n in ("radius", *names)]
+    return _wide(html_columns([c for c in columns if any(c.values)])) if groups else ""
 
 
 def _device_tables(devices: Devices) -> list[list[Column]]:
@@ -184,7 +206,8 @@ def _errors(evaluation: Evaluation, regions: Any, band: Any) -> str:
 
 def _failures(table: FailureTable) -> str:
     words = (
-        "The objective if one part fails, and the law is told so and makes the best of the rest."
+        "The objective if one part fails, and the law is told so and makes the best of the rest. "
+        "A failure that nobody reports, such as a stuck sensor, can cost far more."
     )
     return _text(words) + _wide(as_html(table))
 

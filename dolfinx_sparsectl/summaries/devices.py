@@ -99,8 +99,10 @@ class Devices(Tabular, tuple[Device, ...]):
 
 
 def point_columns(name: str, points: Sequence[Sequence[float]], dim: int) -> list[Column]:
-    """A column of numbers, and one for each coordinate."""
-    axes = [Column("xyz"[axis], [point[axis] for point in points], ".4g") for axis in range(dim)]
+    """A column of numbers, and one for each coordinate. Round-off shows as zero."""
+    least = 1e-14 * max((abs(x) for point in points for x in point), default=0.0)
+    rows = [[x if abs(x) > least else 0.0 for x in point] for point in points]
+    axes = [Column("xyz"[axis], [row[axis] for row in rows], ".4g") for axis in range(dim)]
     return [Column(name, range(len(points))), *axes]
 
 

@@ -57,6 +57,15 @@ def test_the_report(folder, design):
     assert list(csv.reader(io.StringIO(table.to_csv())))[1][0] == f"'{NAME}"
 
 
+def test_the_report_states_what_the_parts_must_be(comm, folder):
+    heaters = sc.Actuators(4, radius=0.15, at=FOUR, limits=(-0.25, 7), name="heater")
+    sensors = sc.Sensors(2, noise=0.0125, at=[(0.3, 0.4), (0.6, 1e-17)])
+    design = sc.place(cases.problem(cases.poisson(comm)), actuators=heaters, sensors=sensors)
+    design.report(folder / "report.html")
+    texts = Page(folder / "report.html").texts
+    assert {"-0.25 to 7", "0.15", "0.0125"} <= set(texts) and "1e-17" not in texts
+
+
 def test_the_report_of_a_loaded_law_says_that_it_is_unstable(comm, folder, design):
     design.save(folder)
     law = sc.load(folder, comm)
