@@ -51,12 +51,15 @@ class Design:
     objectives: Sequence[float] = ()
 
 
-def choose(problem: StaticProblem, seed: int) -> Design:
-    """The best design if the candidates are few, and otherwise the best that a search finds."""
+def choose(problem: StaticProblem, seed: int, *, bounded: bool = True) -> Design:
+    """The best design if the candidates are few, and otherwise the best that a search finds.
+
+    Unless it is to be `bounded`, a search saves the work of a bound, and gives zero.
+    """
     devices, sensors = problem.devices, problem.sensors
     check_request(devices, sensors)
     if not enumeration.few_devices(*_rules(devices)):
-        return _search(problem, None, seed)
+        return _search(problem, None, seed) if bounded else _best_found(problem, None, seed)[0]
     if sensors is not None and not enumeration.few_pairs(*_rules(devices), *_rules(sensors)):
         return _search(problem, _enumerate(problem, None, seed, limited=False), seed)
     listed = _enumerate(problem, sensors, seed)

@@ -55,7 +55,7 @@ def shortlist(
     model = model_for(listed[0][0], None) if few else None
     if model is not None and not rough:
         return _enumerated(model, listed), []
-    settled = choose(static, seed)
+    settled = choose(static, seed, bounded=False)
     assert settled.sensors is not None
     start: Layout = (settled.devices, settled.sensors)
     if model is not None:
