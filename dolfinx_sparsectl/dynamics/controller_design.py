@@ -68,7 +68,7 @@ def design_controller(models: Sequence[InstalledModel], seed: int) -> Controller
                     "The state runs away while the dials are at their limits. Widen the limits."
                 )
             return ControllerDesign(law, blueprint, judgement)
-    raise SolverError(
+    raise UnstabilisableError(
         "No controller was found that is surely stable on the whole mesh, since too many modes "
         "ring for longer than a period. Add damping that grows with the frequency, such as a "
         "share of a in rate, or give the sensors a lag."

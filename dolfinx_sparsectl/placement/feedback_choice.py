@@ -22,8 +22,8 @@ _FEW_CHOICES = 300
 # Restarts draw from a sample of so many candidates. Each device in it takes a PDE solve.
 _POOL = 64
 # Layouts within this share of the best on the small model are compared on the whole mesh too, up
-# to so many of them. A rival that is worse by the last factor cannot win there.
-_CLOSE, _FINALISTS, _HOPELESS = 0.01, 2, 1.1
+# to so many of them.
+_CLOSE, _FINALISTS = 0.01, 2
 
 
 def shortlist(
@@ -38,7 +38,8 @@ def shortlist(
         static: The sites, with the problem of the settled state, whose best layout is a start.
         model_for: Makes the model, from the `held` and the `start` of `SearchModel`.
         rough: Whether the model leaves out something that matters: limits, or that scenarios
-            share their controller. The static layout then always stays on the list.
+            share their controller. The static layout then stays on the list even if all choices
+            were compared. After a search it always does.
         seed: The seed of the search.
 
     Returns:
@@ -68,15 +69,11 @@ def shortlist(
     fresh = others.start(model.for_sensors(informed))
     starts = [start, (informed, fresh) if static.sensors.constraints.is_complete(fresh) else start]
     search.objectives.clear()
-    layouts = [*(alternate(model, search, others, pair) for pair in starts), start]
-    model.refine(np.unique(np.concatenate([layout[0] for layout in layouts])))
-    values = np.array(
-        [search.confirmed(model.for_devices(seen), moved).value for moved, seen in layouts]
-    )
-    best = int(values[1] < (1 - _CLOSE / 10) * values[0])
-    found = moved_jointly(model, *both, layouts[best], seed)
-    finalists = [found] + [start] * (rough or bool(values[2] < _HOPELESS * values[best]))
-    return _distinct(finalists), search.objectives
+    layouts = [alternate(model, search, others, pair) for pair in starts]
+    model.refine(np.unique(np.concatenate([layout[0] for layout in (*layouts, start)])))
+    first, second = (search.confirmed(model.for_devices(s), d).value for d, s in layouts)
+    found = moved_jointly(model, *both, layouts[second < (1 - _CLOSE / 10) * first], seed)
+    return _distinct([found, start]), search.objectives
 
 
 def _are_few(sites: Sites[Any]) -> bool:
