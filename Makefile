@@ -45,9 +45,10 @@ test-complex: .venv-complex/.done ## Repeat the tests on the wheel with complex 
 test-0.9: ## Repeat the tests on Debian's DOLFINx 0.9, in a chroot (needs root and mmdebstrap)
 	@bash docker/chroot.sh make test
 
+# conda's MPICH 4.3 cannot make waiting ranks sleep, so 3 ranks on 2 cores would reach TIME_LIMIT.
 test-conda: $(CONDA_ENV)/bin/pytest ## Repeat the tests on conda-forge's DOLFINx 0.10
 	@PATH="$(abspath $(CONDA_ENV))/bin:$$PATH" PYTHONPATH="$(CURDIR)" MPIEXEC="$(MPIEXEC)" \
-		bash .ci/test.sh "$(abspath $(CONDA_ENV))/bin/python" "$(or $(RANKS),1 3)" $(ARGS)
+		bash .ci/test.sh "$(abspath $(CONDA_ENV))/bin/python" "$(or $(RANKS),1 2)" $(ARGS)
 
 lint: $(call STAMPS,lint) ## Check style, formatting and types
 	"$(INTERPRETER)" -m ruff check .
