@@ -76,6 +76,7 @@ def test_a_plant_that_is_unstable_without_control(comm):
     assert design.uncontrolled_objective == np.inf
 
 
+@pytest.mark.filterwarnings("error:Sensor")
 def test_limits_that_bind(comm):
     actuators = sc.Actuators(2, radius=0.13, at=HEATERS, limits=(-1, 3), lag=0.05)
     sensors, plant = sc.Sensors(2, noise=0.02, at=THERMOMETERS), partial(plants.slab, n=4)
@@ -94,6 +95,7 @@ def test_limits_that_bind(comm):
     assert abs(design.objective - costs.mean()) < 3 * error < abs(design.objective - unlimited)
 
 
+@pytest.mark.filterwarnings("error:Sensor")
 def test_an_amplitude_that_binds(comm, folder):
     actuators = sc.Actuators(1, radius=0.1, at=[(0.5, 0.75)], amplitude=0.8)
     sensors = sc.Sensors(1, noise=0.01, at=[(0.4, 0.6)])

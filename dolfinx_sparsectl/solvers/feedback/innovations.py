@@ -1,12 +1,15 @@
 """Which readings are too far from what a controller expects. It needs NumPy alone."""
 
+import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from ...runtime.parallel import Array
 from .compensator import Compensator
 from .linear_loop import LinearLoop
+from .nearest_dials import norms
 from .riccati import spectral_radius, stein
 from .sampled_plant import SampledPlant
 
@@ -18,16 +21,39 @@ _JUMP, _FADING = 3.0, 0.9
 
 
 def running_spread(plants: Sequence[SampledPlant], law: Compensator) -> Array:
-    """The root mean square of each innovation in the stationary loop, in its worst scenario."""
+    """The root mean square of each innovation in the stationary loop, in its worst scenario.
+
+    A truncated filter predicts less well while limits hold the dials. So the loop with all dials
+    held counts too, for about the share of the time at which one is.
+    """
+    held = replace(
+        law, A=law.A - law.windup @ law.C, B=law.B - law.windup @ law.D, C=0 * law.C, D=0 * law.D
+    )
     squares = []
     for plant in plants:
         if (loop := LinearLoop(plant, law)).covariance is None:
             return law.spread
-        surprise = np.hstack([plant.outputs, -law.prediction])
-        offset = loop.means[2] - law.prediction @ loop.means[1]
-        varying = np.sum(surprise @ loop.covariance * surprise, axis=1)
-        squares.append(varying + offset**2 + plant.noise**2)
+        squares.append(_mean_squares(loop))
+        share = _time_at_limits(loop)
+        if share and (idle := LinearLoop(plant, held)).covariance is not None:
+            squares.append((1 - share) * squares[-1] + share * _mean_squares(idle))
     return np.sqrt(np.max(squares, axis=0))
+
+
+def _mean_squares(loop: LinearLoop) -> Array:
+    """Those of the innovations, in a stable loop."""
+    surprise = np.hstack([loop.plant.outputs, -loop.law.prediction])
+    offset = loop.means[2] - loop.law.prediction @ loop.means[1]
+    return np.sum(surprise @ loop.covariance * surprise, axis=1) + offset**2 + loop.plant.noise**2
+
+
+def _time_at_limits(loop: LinearLoop) -> float:
+    """The chance that a Gaussian strays as far as the nearest limit, in a stable loop."""
+    law, mean, spread = loop.law, loop.means[0], np.sqrt(loop.dial_variance)
+    room = np.concatenate([mean - law.lower, law.upper - mean, law.radii - norms(mean, law.radii)])
+    spreads = np.concatenate([spread, spread, norms(spread, law.radii)])
+    nearest = np.min(room[spreads > 0] / spreads[spreads > 0], initial=np.inf)
+    return math.erfc(max(nearest, 0) / math.sqrt(2))
 
 
 def starting_spread(plants: Sequence[SampledPlant], law: Compensator) -> Array:
