@@ -30,7 +30,7 @@ from .results.path import SolutionPath
 from .results.result import Result
 from .results.storage.loading import load
 from .runtime.errors import ConvergenceWarning, InputError, SolverError
-from .runtime.threads import limit_blas_threads as _limit_blas_threads
+from .runtime.threads import limit_threads as _limit_threads
 from .solvers.price.projected import ProjectedNIRLS
 from .solvers.price.reweighting import IRLS, NIRLS
 from .uncertainty.dirichlet import DirichletField, RandomDirichlet
@@ -77,4 +77,4 @@ __all__ = [
     "solve_deterministic",
 ]
 
-_limit_blas_threads()
+_limit_threads()

@@ -166,10 +166,25 @@ def test_ranks_do_not_each_start_a_pool_of_blas_threads(comm, monkeypatch, reque
         before = [library["num_threads"] for library in blas.info()]
         if 2 not in before:
             pytest.skip("this BLAS has no threads")
-        threads.limit_blas_threads()
+        threads.limit_threads()
         after = [library["num_threads"] for library in blas.info()]
     chosen = request_ in ("OMP", "OPENBLAS")
     assert after == (before if chosen or comm.size == 1 else [1] * len(before))
+
+
+@pytest.mark.parametrize("chosen", [False, True])
+def test_ranks_do_not_each_start_a_pool_of_openmp_threads(comm, monkeypatch, chosen):
+    for name in ("OMP", "OPENBLAS", "MKL", "BLIS"):
+        monkeypatch.delenv(f"{name}_NUM_THREADS", raising=False)
+    if chosen:
+        monkeypatch.setenv("OMP_NUM_THREADS", "2")
+    pools = threadpoolctl.ThreadpoolController().select(user_api="openmp")
+    if not len(pools):
+        pytest.skip("no library of this stack uses OpenMP")
+    with pools.limit(limits=2):
+        threads.limit_threads()
+        after = {library["num_threads"] for library in pools.info()}
+    assert after == {2 if chosen or comm.size == 1 else 1}
 
 
 def test_a_warning_is_printed_once(comm, capfd):

@@ -97,7 +97,8 @@ def test_many_rounds_leak_neither_memory_nor_communicators(comm):
     print(f"a round holds {held}, and 40 leave {left}")
     # The measure sees what is kept on purpose, so it would see one leaked problem.
     assert held[0] >= 1
-    assert left[0] <= 0
+    # On several ranks, DOLFINx 0.10 itself keeps a communicator of each mesh that it builds.
+    assert left[0] <= growth(comm, lambda _: cases.square(comm, 2), 40)[0]
     assert np.all(left < held)
 
 
