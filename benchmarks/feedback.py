@@ -97,7 +97,7 @@ def room(cells: int) -> tuple[sc.ControlProblem, dict]:
 
 
 def against_static() -> None:
-    """The office in time against its static design, and `step` against `dials`."""
+    """The office in time against its static design, its failures, and `step` against `dials`."""
     problem, hardware = office("office_coarse")
     sc.reduce(problem)
     problem, hardware = office()
@@ -105,6 +105,9 @@ def against_static() -> None:
         static, settled = timed(lambda: sc.place(problem, **hardware))
         seconds, design = timed(lambda: sc.place(problem, period=60, **hardware))
         print(f"office: {seconds:.1f} s, static {static:.1f} s: {seconds / static:.2f}× (≤ 5×)")
+        for name, own, spent in (("static", settled, static), ("controller", design, seconds)):
+            table = timed(own.failures)[0]
+            print(f"failures, {name}: {table:.1f} s: {table / spent:.2f}× the design (≤ 1×)")
         controller, run = design.controller(), design.simulate(300)
         step = timed(lambda: [controller.step(row) for row in run.readings])[0] / 300
         pairs = zip(run.readings, run.dials, strict=True)

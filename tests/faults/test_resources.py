@@ -94,11 +94,12 @@ def test_many_rounds_leak_neither_memory_nor_communicators(comm):
     held = growth(comm, lambda index: kept.append(one_round(comm, index)), 4) / 4
     kept.clear()
     left = growth(comm, lambda index: one_round(comm, index), 40)
+    # On several ranks, DOLFINx 0.10 itself keeps a communicator of each mesh that it builds.
+    left[0] -= max(growth(comm, lambda _: cases.square(comm, 2), 40)[0], 0)
     print(f"a round holds {held}, and 40 leave {left}")
     # The measure sees what is kept on purpose, so it would see one leaked problem.
     assert held[0] >= 1
-    # On several ranks, DOLFINx 0.10 itself keeps a communicator of each mesh that it builds.
-    assert left[0] <= growth(comm, lambda _: cases.square(comm, 2), 40)[0]
+    assert left[0] <= 0
     assert np.all(left < held)
 
 
