@@ -16,7 +16,7 @@ from ..problem.hardware import Actuators, Sensors
 from ..runtime.errors import InputError, SolverError
 from ..runtime.parallel import on_root
 from ..runtime.table import Column, as_html, html_columns, html_table
-from ..summaries.devices import Actuator, Devices, device_columns
+from ..summaries.devices import DIAL_STYLES, Actuator, Devices, device_columns
 from ..summaries.summary import Summary
 from ..version import __version__
 from .evaluation import Evaluation, errors_by_cell
@@ -144,7 +144,7 @@ def _parts(summary: Summary) -> str:
         return _text("The design has no devices.")
     words = (
         "Each device has its centre, its size, and its share of the control effort. Its peak rms "
-        "is a density: the load for each unit of that size."
+        "is the load for each unit of that size, or the whole load of a point source."
     )
     if isinstance(devices[0], Actuator):
         words += (
@@ -185,11 +185,10 @@ def _device_tables(devices: Devices) -> list[list[Column]]:
         return [columns]
     pairs = list(np.ndindex(len(devices), len(first.dial_mean)))
     dials = [Column("device", [d for d, _ in pairs]), Column("component", [c for _, c in pairs])]
-    styles = {"dial_mean": ".4g", "dial_std": ".4g", "saturation": ".1%"}
     dials += [
-        Column(n, [getattr(devices[d], n)[c] for d, c in pairs], s) for n, s in styles.items()
+        Column(n, [getattr(devices[d], n)[c] for d, c in pairs], s) for n, s in DIAL_STYLES.items()
     ]
-    return [[column for column in columns if not column.name.startswith(tuple(styles))], dials]
+    return [[c for c in columns if not c.name.startswith(tuple(DIAL_STYLES))], dials]
 
 
 def _errors(evaluation: Evaluation, regions: Any, band: Any) -> str:

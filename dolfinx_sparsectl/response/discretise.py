@@ -62,15 +62,10 @@ class Discrete:
         return tuple(functions) if self.space.blocked else functions[0]
 
 
-def discretise(problem: Statement, parts: Assembled, is_complex: bool) -> Discrete:
-    """Factorise, and put the maps into real form if this or another scenario `is_complex`."""
-    return discretise_each([problem], [parts], is_complex)[0]
-
-
 def discretise_each(
     problems: Sequence[Statement], assembled: Sequence[Assembled], is_complex: bool
 ) -> tuple[Discrete, ...]:
-    """`discretise` for several scenarios, whose factors are shared out among groups of ranks."""
+    """Factorise each scenario in its group of ranks. The maps get a real form if `is_complex`."""
     with stage("factorise"):
         pinned = [
             pinned_system(a.operator, a.fixed, a.nullspace, a.multipliers, p.space, p.options)

@@ -38,7 +38,7 @@ class FeedbackLoop(ClosedLoop):
         delivered: Delivery,
     ) -> None:
         super().__init__(setup, index, np.flatnonzero(setup.reduction.cost.rms([shapes])))
-        self.model, given, self._delivered = model, model.installation, delivered
+        self.model, given = model, model.installation
         common = (self.scenario.probability, (), self.nodal(np.insert(shapes, 0, 0, axis=1)))
         self.law = FeedbackLaw(
             *common, plan, given.devices, given.sensors, delivered.mean, delivered.variance

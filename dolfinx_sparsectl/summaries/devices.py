@@ -8,6 +8,8 @@ from ..runtime.table import Column, Tabular
 
 # Below this share of the effort, a dial is under a hundredth of all dials together.
 _IDLE = 1e-4
+# The columns that describe a dial, and how they print.
+DIAL_STYLES = {"dial_mean": ".4g", "dial_std": ".4g", "saturation": ".1%"}
 
 
 @dataclass(frozen=True)
@@ -111,7 +113,7 @@ def device_columns(devices: Sequence[Device], dim: int) -> list[Column]:
     columns = point_columns("device", [device.centre for device in devices], dim)
     styles = {"size": ".4g", "effort_share": ".1%", "peak_rms": ".4g"}
     if devices and isinstance(devices[0], Actuator):
-        styles |= {"dial_mean": ".4g", "dial_std": ".4g", "saturation": ".1%"}
+        styles |= DIAL_STYLES
     for name, style in styles.items():
         values = [getattr(device, name) for device in devices]
         if values and isinstance(values[0], tuple):

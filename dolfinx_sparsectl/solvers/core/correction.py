@@ -52,10 +52,6 @@ class Surrogate:
         self.value = tracking.uncontrolled
         self._previous: tuple[Array, Array] | None = None
 
-    def move_to(self, control: Array) -> None:
-        """Evaluate a new control by true PDE solves. For several scenarios, see `move_all`."""
-        move_all([self], [control])
-
     def begin_move(self, columns: int) -> Evaluation:
         """Remember the leading `columns` before they move, and give what evaluates them."""
         self._learn()
