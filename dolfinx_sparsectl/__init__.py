@@ -16,11 +16,10 @@ from mpi4py import MPI as _MPI  # noqa: F401
 
 from .api.place import budget_curve, place
 from .api.saves import load
+from .api.solve import path, solve, solve_deterministic
 from .domain import Domain, read_mesh
 from .evaluation.evaluation import Evaluation
 from .evaluation.loop_margins import Margins
-from .field.deterministic import solve_deterministic
-from .field.solve import path, solve
 from .online.controller import Controller
 from .problem.control_problem import ControlProblem
 from .problem.hardware import Actuators, Sensors

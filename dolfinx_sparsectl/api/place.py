@@ -1,11 +1,12 @@
 """The best layout within a budget."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
-from ..feedback.feedback_design import place_in_time
-from ..field.area import area_curve, place_area
+from ..field.area import SLACK, check_area, least_coverage
+from ..field.bounds import Bounds, check_pair, read_bounds
 from ..field.coverage import check_coverage
 from ..hardware.catalogue import Catalogue
 from ..hardware.request import Request
@@ -16,21 +17,23 @@ from ..results.path import SolutionPath
 from ..results.result import Result, relabelled
 from ..runtime import checks
 from ..runtime.errors import InputError
-from ..runtime.parallel import collective, require
+from ..runtime.parallel import Mask, collective, require
 from ..runtime.progress import progress_bar, warn
-from ..static.static_design import place_settled
+from .designers import designer_of
 
+_DEFAULT_COVERAGES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
 _BOUNDS_OF_DEVICES = "bounds go with a coverage. For devices, pass limits= to Actuators."
 
 
 def _set_up(problem_or_model: Solvable, request: Request) -> Setup:
     """The setup, with a warning if the problem has dynamics that a static law ignores."""
     setup = setup_of(problem_or_model)
-    if request.period is None and any(part.transient is not None for part in setup.discrete):
+    moves = any(part.transient is not None for part in setup.discrete)
+    if moves and request.period is None and setup.statements[0].timing is None:
         message = (
             "The problem has a rate or an inertia, but without period= it is answered as if its "
             "state had always settled. In a faster loop that law can be unstable: pass actuators, "
-            "sensors and period to place for a controller."
+            "sensors and period to place for a controller, or state a Horizon."
         )
         warn(setup.nodes.comm, message, UserWarning)
     return setup
@@ -89,7 +92,12 @@ def place(
     if actuators is not None:
         return _place_hardware(request, request.on(_set_up(problem_or_model, request)))
     share = check_coverage(comm, coverage)
-    return place_area(_set_up(problem_or_model, request), share, bounds, request.seed)
+    setup = _set_up(problem_or_model, request)
+    check_pair(comm, bounds)
+    ends = read_bounds(setup, bounds)
+    run = designer_of(setup).areas(setup, ends, request.seed)
+    check_area(setup, ends, share)
+    return run.result(share)
 
 
 def budget_curve(
@@ -143,13 +151,46 @@ def budget_curve(
     if sums:
         return _purchase_curve(_set_up(problem_or_model, request), request, sums)
     shares = sorted(check_coverage(comm, coverage) for coverage in given)
-    return area_curve(_set_up(problem_or_model, request), shares, bounds, request.seed)
+    return _area_curve(_set_up(problem_or_model, request), shares, bounds, request.seed)
 
 
 def _place_hardware(request: Request, catalogue: Catalogue) -> Result:
     """Choose and evaluate a design, with the kind of law that the request calls for. Collective."""
-    design = place_settled if request.period is None else place_in_time
-    return design(request, catalogue)
+    return designer_of(catalogue.setup).hardware(request, catalogue)
+
+
+def _area_curve(setup: Setup, budgets: list[float], bounds: Any, seed: int) -> SolutionPath:
+    """The best layout for each of some rising shares, or else for the default ones. Collective."""
+    comm, results = setup.nodes.comm, []
+    check_pair(comm, bounds)
+    ends = read_bounds(setup, bounds)
+    run = designer_of(setup).areas(setup, ends, seed)
+    smallest = least_coverage(setup, ends)
+    budgets = budgets or [share for share in _DEFAULT_COVERAGES if share >= smallest] or [1.0]
+    check_area(setup, ends, budgets[0])
+    with progress_bar(comm, "curve", "budgets", len(budgets)) as bar:
+        for budget in budgets:
+            results.append(run.result(budget))
+            bar.update()
+    return SolutionPath(results, partial(_larger_budgets, setup, ends, seed, run.layouts))
+
+
+def _larger_budgets(
+    setup: Setup, bounds: Bounds | None, seed: int, layouts: dict[float, Mask], last: Result
+) -> tuple[float, Iterator[Result]]:
+    """Go on from the smallest budget that holds the last layout, which may have been refitted."""
+    designer = designer_of(setup)
+
+    def results(budget: float) -> Iterator[Result]:
+        run = designer.areas(setup, bounds, seed)
+        run.layouts = layouts
+        while budget < 1:
+            budget = min(2 * budget, 1.0)
+            yield run.result(budget)
+
+    held = min(budget for budget in layouts if budget * SLACK**2 >= last.coverage)
+    best = designer.unrestricted(setup, bounds, seed)
+    return best, results(last.parameters.get("coverage", held))
 
 
 def _purchase_curve(setup: Setup, request: Request, budgets: Sequence[float]) -> SolutionPath:

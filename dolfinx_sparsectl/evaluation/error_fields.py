@@ -137,7 +137,7 @@ def error_functions(
         values = kept[:, None, None] * error_values(part, nodes, region, state.columns())
         means.append(values[..., 0] + values[..., 1])
         variances.append(np.sum(abs(values[..., 2:]) ** 2, axis=2))
-    chances = [scenario.probability for scenario in setup.reduction.scenarios]
+    chances = setup.probabilities
     mean = np.tensordot(chances, means, 1)
     variance = np.tensordot(chances, variances + abs(means - mean) ** 2, 1).sum(axis=1)
     spread = nodes.scalar.function(np.sqrt(variance), "error_std")

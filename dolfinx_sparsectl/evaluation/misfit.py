@@ -22,8 +22,8 @@ from ..spaces.nodes import fill
 def error_field(setup: Setup, states: Iterable[Array]) -> fem.Function:
     """The error of one random state for each scenario, over all that observe a cell. Collective."""
     cells = fem.functionspace(setup.nodes.mesh, ("DG", 0))
-    parts = zip(setup.reduction.scenarios, setup.discrete, states, strict=True)
-    squares, sizes = np.sum([s.probability * _integrals(d, own, cells) for s, d, own in parts], 0)
+    parts = zip(setup.probabilities, setup.discrete, states, strict=True)
+    squares, sizes = np.sum([p * _integrals(d, own, cells) for p, d, own in parts], 0)
     values = np.sqrt(np.divide(squares, sizes, out=np.zeros(len(sizes)), where=sizes > 0))
     return fill(fem.Function(cells, name="error"), np.arange(len(values)), values)
 

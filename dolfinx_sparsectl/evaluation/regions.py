@@ -80,7 +80,7 @@ def errors_by_region(
     if regions is not None:
         places = {str(name): _regions(parts, measure, name) for name, measure in regions.items()}
     space, rows = error_space(parts), {}
-    chances = [scenario.probability for scenario in setup.reduction.scenarios]
+    chances = setup.probabilities
     for name, own in places.items():
         targeted = [with_target_on(setup, *pair) for pair in enumerate(own)]
         triples = zip(targeted, own, states(), strict=True)

@@ -93,6 +93,7 @@ def richer_statement(stated: Statement, degrees: int) -> Statement:
         stated,
         space=rich,
         input_constants=None,
+        origin=(stated, prolongation),
         bcs=tuple(bcs),
         nullspace=tuple(members),
         sources=tuple(replace(s, effect=e) for s, e in zip(stated.sources, effects, strict=True)),

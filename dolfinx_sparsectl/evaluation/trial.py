@@ -46,7 +46,7 @@ class Trial:
 
     def __init__(self, record: LawRecord, setup: Setup, choices: Choices) -> None:
         self.record, self.setup, self.choices = record, setup, choices
-        self.probabilities = np.array([part.probability for part in setup.reduction.scenarios])
+        self.probabilities = np.array(setup.probabilities)
         _check_fit(record, setup)
         design, own = record.summary.inputs, setup.statements[0].inputs
         self.inputs = {name: own.get(name, value) for name, value in design.items()}

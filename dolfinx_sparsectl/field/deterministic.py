@@ -5,50 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from ..reduction.reduce import Solvable, comm_of, setup_of
+from ..reduction.reduce import Solvable, setup_of
 from ..reduction.setup import Setup
 from ..results.result import Result
-from ..runtime import checks
 from ..runtime.parallel import Mask
 from ..runtime.progress import stage
 from ..solvers.price.boxed_solver import BoxedSolver
 from ..solvers.price.point_masses import MassSolver
-from .bounds import Bounds, check_pair, no_bounds, read_bounds, refuse_free_control
+from .bounds import Bounds, no_bounds
 from .priced import check_masses
 from .reporter import Reporter
 
 
-def solve_deterministic(
-    problem_or_model: Solvable,
-    *,
-    beta: float,
-    bounds: tuple[Any, Any] | None = None,
-    tol: float = 1e-8,
-    max_iterations: int = 1000,
+def deterministic_field(
+    setup: Setup, beta: float, bounds: Bounds | None, settings: dict[str, Any]
 ) -> Result:
-    """Find the sparse control that is best on average if it cannot respond to the loads.
-
-    The objective is that of `solve`, with the whole variance of the state in it, so the two
-    compare directly. Each of several `Scenarios` has its own control. Collective.
-
-    Args:
-        problem_or_model: A problem, or what `reduce` made of one.
-        beta: The price β ≥ 0 of support. With α = 0 it must be positive, or both bounds finite.
-        bounds: `(a, b)` for `a ≤ u ≤ b` in each component, at the nodes. Each is a number, UFL
-            expression, Function or callable of `x`, and may be infinite or `None`.
-        tol: The duality gap to reach, relative to the objective.
-        max_iterations: The most semismooth Newton steps.
-    """
-    comm = comm_of(problem_or_model)
-    beta = checks.shared_real(comm, "beta", beta)
-    tol = checks.shared_real(comm, "tol", tol, positive=True)
-    max_iterations = checks.shared_integer(comm, "max_iterations", max_iterations)
-    check_pair(comm, bounds)
-    setup = setup_of(problem_or_model)
-    ends = read_bounds(setup, bounds)
-    if not (setup.reduction.cost.alpha or beta or (ends and ends.are_finite(comm))):
-        raise refuse_free_control(ends)
-    return _solve(setup, beta, ends, None, {"tol": tol, "max_iterations": max_iterations})
+    """The best such control for a settled, linear PDE. `settings` has the solver's two limits."""
+    return _solve(setup, beta, bounds, None, settings)
 
 
 def _solve(

@@ -7,12 +7,46 @@ import ufl
 from dolfinx import fem
 
 from ..linalg.petsc_state import Options
+from ..linalg.sparse import LinearMap
 from ..spaces.fingerprints import Fingerprint
 from ..spaces.nodes import Nodes
 from ..spaces.region import Region
 from ..spaces.state import StateSpace
 from ..uncertainty.source import Disturbance
 from .inputs import InputConstants
+
+
+@dataclass(frozen=True)
+class Timing:
+    """What a `Horizon` adds to a problem. Its docstring describes the attributes."""
+
+    time: Any
+    end: float
+    steps: int
+    initial: Any
+    theta: float
+    final: float
+
+    @property
+    def step(self) -> float:
+        """The length of a step."""
+        return self.end / self.steps
+
+    @property
+    def shift(self) -> float:
+        """The s for which a step solves with `a + s rate + s² inertia`."""
+        return 1 / (self.theta * self.step)
+
+    def data_time(self, index: int) -> float:
+        """When a step reads the data. For the index after the last step it is the end."""
+        return min((index + self.theta) * self.step, self.end)
+
+    def set_to(self, time: float) -> None:
+        """Let the user's data take their values at a time."""
+        if isinstance(self.time, fem.Constant):
+            self.time.value = time
+        elif self.time is not None:
+            self.time(time)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,6 +65,9 @@ class Statement:
             made: first of its own arguments, and then of each source's.
         inputs: The values of the known inputs, by name.
         input_constants: What sets them, or `None` if their effects are not needed.
+        timing: The horizon, or `None` for a problem at one operating point.
+        origin: For a problem that is posed again on a richer space: the user's own, whose Dirichlet
+            values and states this one takes, and the map from its states to ours.
     """
 
     space: StateSpace
@@ -52,3 +89,5 @@ class Statement:
     fingerprints: tuple[Fingerprint, ...]
     inputs: dict[str, float] = field(default_factory=dict)
     input_constants: InputConstants | None = None
+    timing: Timing | None = None
+    origin: "tuple[Statement, LinearMap] | None" = None

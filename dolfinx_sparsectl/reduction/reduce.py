@@ -115,6 +115,11 @@ def setup_of(problem: Solvable, like: Setup | None = None) -> Setup:
         )
         message = "A layout needs a problem with the same mesh, control region and control space."
         require(ours.comm, same, message)
+        if setup.kind != like.kind:
+            raise InputError(
+                f"refit is not supported from {like.kind} to {setup.kind}. For devices, pass their "
+                "centres as fixed= to place."
+            )
     return setup
 
 
@@ -189,7 +194,7 @@ def set_up(
             f"gain more than {top / alpha:.0e} of the objective. Check its units."
         )
         warn(comm, message, UserWarning)
-    return Setup(nodes, region, discrete, reduction, tuple(stated))
+    return Setup(nodes, region, discrete, reduction, tuple(stated), probabilities)
 
 
 def _shared_weights(stated: Sequence[Statement]) -> Array:

@@ -19,6 +19,7 @@ class Setup:
         discrete: The PDE of each scenario.
         reduction: The modes and the spectrum of each scenario.
         statements: What each scenario states, from which a richer model can be posed.
+        probabilities: The weight of each scenario.
     """
 
     nodes: Nodes
@@ -26,6 +27,12 @@ class Setup:
     discrete: tuple[Discrete, ...]
     reduction: Reduction
     statements: tuple[Statement, ...]
+    probabilities: tuple[float, ...]
+
+    @property
+    def kind(self) -> str:
+        """What the user has stated, for messages. A layout is refitted within one kind."""
+        return "a Horizon" if self.statements[0].timing else "a linear problem without a Horizon"
 
     @property
     def is_complex(self) -> bool:

@@ -83,7 +83,9 @@ class SolutionPath(Tabular, tuple[Result, ...]):
 
     @property
     def _by_budget(self) -> bool:
-        return bool(self) and all(result.lower_bound is not None for result in self)
+        return bool(self) and all(
+            result.lower_bound is not None or "coverage" in result.parameters for result in self
+        )
 
     @property
     def _by_money(self) -> bool:
@@ -100,6 +102,7 @@ class SolutionPath(Tabular, tuple[Result, ...]):
                 "budget", [r.parameters.get("coverage", r.coverage) for r in self], ".2%"
             )
             last = [column("lower_bound", ".4e"), column("layout_gap", ".2%")]
+            last = [own for own in last if any(value is not None for value in own.values)]
         if self._by_money:
             first = Column("budget", [result.parameters["budget"] for result in self], ".10g")
             last = last if self._by_budget else []

@@ -1,5 +1,7 @@
 """Forms assembled to plain arrays and sparse matrices over the owned degrees of freedom."""
 
+from collections.abc import Callable
+
 import numpy as np
 import scipy.sparse as sp
 import ufl
@@ -48,15 +50,32 @@ def _compile(form: ufl.Form) -> fem.Form:
 
 def assemble_scalar(form: ufl.Form) -> float:
     """Assemble the real part of a functional over all ranks."""
+    return scalar_assembler(form)()
+
+
+def scalar_assembler(form: ufl.Form) -> Callable[[], float]:
+    """Compile a functional once, to assemble it for the values that its data have at each call."""
     compiled = _compile(form)
-    return total(compiled.mesh.comm, np.real(fem.assemble_scalar(compiled)))
+    return lambda: total(compiled.mesh.comm, np.real(fem.assemble_scalar(compiled)))
 
 
 def assemble_vector(form: ufl.Form, space: fem.FunctionSpace) -> Scalars:
     """Assemble a linear form on `space`."""
-    vector = fem.assemble_vector(_compile(form))
-    vector.scatter_reverse(la.InsertMode.add)
-    return narrowed(space.mesh.comm, vector.array[: owned_size(space)].copy())
+    return vector_assembler(form, space)()
+
+
+def vector_assembler(form: ufl.Form, space: fem.FunctionSpace) -> Callable[[], Scalars]:
+    """Compile a linear form once, to assemble it for the values that its data have at each call."""
+    compiled = _compile(form)
+    vector = la.vector(space.dofmap.index_map, space.dofmap.index_map_bs, compiled.dtype)
+
+    def assemble() -> Scalars:
+        vector.array[:] = 0
+        fem.assemble_vector(vector.array, compiled)
+        vector.scatter_reverse(la.InsertMode.add)
+        return narrowed(space.mesh.comm, vector.array[: owned_size(space)].copy())
+
+    return assemble
 
 
 def assemble_rows(

@@ -38,7 +38,7 @@ class Fingerprint:
         self.plain: dict[str, int] = {}
         for name, item in self._arguments:
             if isinstance(item, fem.DirichletBC | ufl.Form) or is_ufl(item):
-                arrays = (array for array in _arrays(item) if array.size)
+                arrays = (array for array in arrays_of(item) if array.size)
                 self.shared |= {array.ctypes.data: (name, _checksum(array)) for array in arrays}
             elif item is not None:
                 # Bad values are refused when they are read, by which time they may be sound.
@@ -86,8 +86,11 @@ def frozen(item: Any, mesh: Any) -> Any:
     return ufl.replace(item, copies) if copies else item
 
 
-def _arrays(item: Any) -> list[np.ndarray]:
+def arrays_of(item: Any) -> list[np.ndarray]:
+    """Views of the Constants and Functions in a form, an expression or a Dirichlet condition."""
     is_condition = isinstance(item, fem.DirichletBC)
+    if not (is_condition or is_ufl(item) or isinstance(item, ufl.Form)):
+        return []
     data = [item.g] if is_condition else extract_type(item, (fem.Constant, fem.Function))
     return [np.asarray(one.value if hasattr(one, "value") else one.x.array) for one in data]
 

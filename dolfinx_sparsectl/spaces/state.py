@@ -1,7 +1,7 @@
 """The space of the state: one function space, or the blocks of a `MixedFunctionSpace`."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from ..linalg.scalars import Scalars, narrowed
 from ..linalg.sparse import SparseMatrix
 from ..runtime import compat
 from ..runtime.parallel import Indices
-from .assembly import assemble_rows, assemble_vector, owned_size
+from .assembly import assemble_rows, owned_size, vector_assembler
 from .nodes import Nodes, fill, named_copy
 
 
@@ -122,12 +122,16 @@ class StateSpace:
 
     def vector(self, form: ufl.Form) -> Scalars:
         """Assemble a linear form, which UFL may have simplified to nothing."""
+        return self.vector_assembler(form)()
+
+    def vector_assembler(self, form: ufl.Form) -> Callable[[], Scalars]:
+        """Compile a linear form once, to assemble it for the values of its data at each call."""
         parts = [self._part(form, number) for number in range(len(self.blocks))]
-        values = [
-            np.zeros(owned_size(space)) if part is None else assemble_vector(part, space)
+        assemblers = [
+            partial(np.zeros, owned_size(space)) if part is None else vector_assembler(part, space)
             for part, space in zip(parts, self.blocks, strict=True)
         ]
-        return narrowed(self.comm, np.concatenate(values))
+        return lambda: narrowed(self.comm, np.concatenate([own() for own in assemblers]))
 
     def matrix(self, form: ufl.Form) -> SparseMatrix:
         """Assemble a bilinear form."""

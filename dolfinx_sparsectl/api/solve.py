@@ -1,13 +1,15 @@
 """Solving for one price of support, for a budget of coverage, or along a path of prices."""
 
 import logging
-from collections.abc import Callable, Iterable, Iterator
-from dataclasses import asdict
+from collections.abc import Iterable, Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
 
+from ..field.bounds import Bounds, check_pair, read_bounds, refuse_free_control
+from ..field.coverage import PricedSolution, check_coverage, missed_chance, search_beta
+from ..field.priced_run import DEFAULT_METHOD, Method
 from ..reduction.reduce import Solvable, comm_of, setup_of
 from ..reduction.setup import Setup
 from ..results.path import SolutionPath
@@ -15,83 +17,22 @@ from ..results.result import Result
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import collective
-from ..runtime.progress import log, progress_bar, stage, warn
-from ..solvers.core.solution import Solution
-from ..solvers.price.projected import ProjectedNIRLS
-from ..solvers.price.reweighting import IRLS, NIRLS, ReweightingSolver
-from .bounds import Bounds, check_pair, read_bounds, refuse_free_control
-from .coverage import PricedSolution, check_coverage, missed_chance, search_beta
-from .priced import FixedLayout, priced_solver
-from .reporter import Reporter
+from ..runtime.progress import log, progress_bar, warn
+from .designers import designer_of
 
-Method = ProjectedNIRLS | NIRLS | IRLS
-
-_DEFAULT_METHOD = ProjectedNIRLS()
 # A coverage below this share of the budget is not near it.
 _NEAR = 0.95
 # The prices of an extended path, over the last one before. They end in zero.
 _FURTHER = np.append(0.6 ** np.arange(1, 60), 0)
 
 
-class _Run:
-    """One method at work on one model, for any number of β."""
-
-    def __init__(self, setup: Setup, method: Method, bounds: Bounds | None) -> None:
-        self._setup = setup
-        self._bounds = bounds
-        self._method = method if isinstance(method, ProjectedNIRLS) else _DEFAULT_METHOD
-        self._solve: Callable[[float], Solution]
-        self.seen: list[tuple[float, float, float]] = []
-        if isinstance(method, ProjectedNIRLS):
-            self._solve, self._reporter = priced_solver(setup, method, bounds)
-            return
-        if bounds is not None or not setup.reduction.cost.alpha:
-            raise InputError(
-                f"{type(method).__name__} supports neither bounds nor alpha=0, as in the paper. "
-                "Leave out method=."
-            )
-        problem = setup.reduction.problem(accurate=True)
-        self._solve = ReweightingSolver(problem, method).solve
-        self._reporter = Reporter(setup, problem, type(method).__name__, asdict(method))
-
-    def attempt(self, beta: float) -> PricedSolution:
-        if not (beta or self._setup.reduction.cost.alpha):
-            raise refuse_free_control(self._bounds)
-        with stage("optimise"):
-            solution = self._solve(beta)
-        trial = PricedSolution(beta, self._reporter.coverage(solution), solution)
-        self.seen.append((trial.coverage, beta, solution.certificate.tracking))
-        log(self._setup.nodes.comm, f"beta {beta:.6g}: coverage {trial.coverage:.4f}")
-        return trial
-
-    def result(self, trial: PricedSolution) -> Result:
-        layout = FixedLayout(
-            self._setup, self._method, trial.beta, trial.solution.support, self._bounds
-        )
-        return self._reporter.result(trial.beta, trial.solution, layout.refit)
-
-
-def unrestricted_objective(setup: Setup, bounds: Bounds | None, seed: int = 0) -> float:
-    """The objective with actuators everywhere, below which no price or budget gets."""
-    if not setup.reduction.cost.alpha:
-        raise InputError(
-            "With alpha=0 a path has no end to be extended to, since beta=0 is ill-posed. Pass the "
-            "betas to path."
-        )
-    solve, reporter = priced_solver(setup, _DEFAULT_METHOD, bounds, seed)
-    with stage("optimise"):
-        solution = solve(0.0)
-    if bounds is None:
-        return solution.certificate.objective
-    layout = FixedLayout(setup, _DEFAULT_METHOD, 0.0, solution.support, bounds, seed)
-    return reporter.result(0.0, solution, layout.refit).objective
-
-
 def _lower_prices(
     setup: Setup, method: Method, bounds: Bounds | None, last: Result
 ) -> tuple[float, Iterator[Result]]:
-    best = unrestricted_objective(setup, bounds)
-    run, start = _Run(setup, method, bounds), min(last.layout_beta, setup.reduction.beta_max)
+    designer = designer_of(setup)
+    best = designer.unrestricted(setup, bounds, 0)
+    run = designer.priced(setup, method, bounds)
+    start = min(last.layout_beta, run.beta_max)
     prices = (start * _FURTHER).tolist() if start else []
     return best, (run.result(run.attempt(beta)) for beta in prices)
 
@@ -110,7 +51,7 @@ def solve(
     beta: float | None = None,
     coverage: float | None = None,
     bounds: tuple[Any, Any] | None = None,
-    method: Method = _DEFAULT_METHOD,
+    method: Method = DEFAULT_METHOD,
 ) -> Result:
     """Solve the paper's problem, in which a price β chooses the actuators. Collective.
 
@@ -136,7 +77,7 @@ def solve(
     if coverage is None:
         beta = checks.shared_real(comm, "beta", beta)
         setup = setup_of(problem_or_model)
-        run = _Run(setup, method, read_bounds(setup, bounds))
+        run = designer_of(setup).priced(setup, method, read_bounds(setup, bounds))
         return run.result(run.attempt(beta))
 
     budget = check_coverage(comm, coverage)
@@ -148,12 +89,19 @@ def solve(
             "With alpha=0 and an infinite bound the control is a few point masses, whose coverage "
             "only tells the size of the mesh's cells. Give beta."
         )
-    run = _Run(setup, method, ends)
-    trial = search_beta(run.attempt, setup.reduction.beta_max, budget)
-    if advice := missed_chance(trial, run.seen, budget):
+    run, seen = designer_of(setup).priced(setup, method, ends), []
+
+    def attempt(beta: float) -> PricedSolution:
+        trial = run.attempt(beta)
+        seen.append((trial.coverage, beta, trial.solution.certificate.tracking))
+        return trial
+
+    trial = search_beta(attempt, run.beta_max, budget)
+    if advice := missed_chance(trial, seen, budget):
         log(comm, advice, logging.WARNING)
     if trial.coverage < _NEAR * budget:
-        futile = np.max(setup.reduction.eigenvalues, initial=0) < setup.reduction.cost.alpha / 100
+        spectrum = setup.reduction.eigenvalues
+        futile = len(spectrum) and spectrum[0] < setup.reduction.cost.alpha / 100
         cause = "The mesh may be too coarse, or more actuators of no use."
         cause = "alpha is far above the largest eigenvalue: check its units." if futile else cause
         warn(
@@ -170,7 +118,7 @@ def path(
     betas: Iterable[float] | None = None,
     *,
     bounds: tuple[Any, Any] | None = None,
-    method: Method = _DEFAULT_METHOD,
+    method: Method = DEFAULT_METHOD,
 ) -> SolutionPath:
     """Solve for falling β on one setup, each time from the solution before. Collective.
 
@@ -193,11 +141,45 @@ def path(
                 raise InputError(f"betas must be a list of one or more numbers, not {betas!r}.")
     checks.agree(comm, "betas", prices)
     setup = setup_of(problem_or_model)
-    prices = prices or (setup.reduction.beta_max * np.geomspace(1, 1e-2, 20)).tolist()
     ends = read_bounds(setup, bounds)
-    run, results = _Run(setup, method, ends), []
+    run, results = designer_of(setup).priced(setup, method, ends), []
+    prices = prices or (run.beta_max * np.geomspace(1, 1e-2, 20)).tolist()
     with progress_bar(comm, "path", "solves", len(prices)) as bar:
         for beta in prices:
             results.append(run.result(run.attempt(beta)))
             bar.update()
     return SolutionPath(results, partial(_lower_prices, setup, method, ends))
+
+
+def solve_deterministic(
+    problem_or_model: Solvable,
+    *,
+    beta: float,
+    bounds: tuple[Any, Any] | None = None,
+    tol: float = 1e-8,
+    max_iterations: int = 1000,
+) -> Result:
+    """Find the sparse control that is best on average if it cannot respond to the loads.
+
+    The objective is that of `solve`, with the whole variance of the state in it, so the two
+    compare directly. Each of several `Scenarios` has its own control. Collective.
+
+    Args:
+        problem_or_model: A problem, or what `reduce` made of one.
+        beta: The price β ≥ 0 of support. With α = 0 it must be positive, or both bounds finite.
+        bounds: `(a, b)` for `a ≤ u ≤ b` in each component, at the nodes. Each is a number, UFL
+            expression, Function or callable of `x`, and may be infinite or `None`.
+        tol: The duality gap to reach, relative to the objective.
+        max_iterations: The most semismooth Newton steps.
+    """
+    comm = comm_of(problem_or_model)
+    beta = checks.shared_real(comm, "beta", beta)
+    tol = checks.shared_real(comm, "tol", tol, positive=True)
+    max_iterations = checks.shared_integer(comm, "max_iterations", max_iterations)
+    check_pair(comm, bounds)
+    setup = setup_of(problem_or_model)
+    ends = read_bounds(setup, bounds)
+    if not (setup.reduction.cost.alpha or beta or (ends and ends.are_finite(comm))):
+        raise refuse_free_control(ends)
+    settings = {"tol": tol, "max_iterations": max_iterations}
+    return designer_of(setup).deterministic(setup, beta, ends, settings)
