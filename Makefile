@@ -12,11 +12,14 @@ ifeq ($(DOLFINX),wheel)
   STAMPS = .venv/.done-$(1)
   export PATH := $(CURDIR)/.venv/bin:$(PATH)
   INTERPRETER = .venv/bin/python
+  DOCS_STAMP = build/docs-venv/.done
+  DOCS_INTERPRETER = build/docs-venv/bin/python
 else ifeq ($(DOLFINX),system)
   # The user's environment is theirs: install nothing, and import the package from this folder.
   STAMPS =
   export PYTHONPATH := $(CURDIR)$(if $(PYTHONPATH),:$(PYTHONPATH))
   INTERPRETER = $(or $(PYTHON),python3)
+  DOCS_INTERPRETER = $(INTERPRETER)
 else
   $(error DOLFINX must be "wheel" or "system", not "$(DOLFINX)")
 endif
@@ -24,7 +27,7 @@ endif
 LAUNCH = MPIEXEC="$(MPIEXEC)" bash .ci/mpiexec.sh
 
 .NOTPARALLEL:
-.PHONY: help env demo test test-complex test-0.9 test-conda lint bench figures lock image images image-demo image-test
+.PHONY: help env demo test test-complex test-0.9 test-conda lint docs bench figures lock image images image-demo image-test
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z0-9.-]+:.*## / { printf "make %-12s %s\n", $$1, $$2 }' Makefile
@@ -54,6 +57,9 @@ lint: $(call STAMPS,lint) ## Check style, formatting and types
 	"$(INTERPRETER)" -m ruff check .
 	"$(INTERPRETER)" -m ruff format --check .
 	"$(INTERPRETER)" -m mypy
+
+docs: $(DOCS_STAMP) ## Build the manual as a site, in build/site
+	NO_MKDOCS_2_WARNING=1 "$(DOCS_INTERPRETER)" -m mkdocs build $(ARGS)
 
 bench: $(call STAMPS,bench) ## Run the benchmarks
 	"$(INTERPRETER)" benchmarks/run.py $(ARGS)
@@ -97,6 +103,13 @@ $(CONDA_ENV)/bin/pytest:
 
 .venv/.done-lint: .venv/.done-env .ci/lint.lock
 	@bash .ci/venv.sh install --require-hashes --only-binary :all: -r .ci/lint.lock
+	@touch $@
+
+# The site needs no DOLFINx. With an environment of its own, it can be built beside .venv.
+build/docs-venv/.done: export VENV = build/docs-venv
+build/docs-venv/.done: .ci/docs.lock
+	@bash .ci/venv.sh create-plain
+	@bash .ci/venv.sh install --require-hashes --only-binary :all: --no-compile -r .ci/docs.lock
 	@touch $@
 
 .venv/.done-bench: .venv/.done-env

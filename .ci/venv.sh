@@ -1,6 +1,7 @@
 #!/usr/bin/env bash
 # Look after .venv, or VENV, for the Makefile. An existing one is added to, never deleted.
 #   venv.sh create            check the machine, find a Python and make .venv if there is none
+#   venv.sh create-plain      the same for pure Python, which needs no compiler and runs anywhere
 #   venv.sh install ARGS...   pip install ARGS..., repairing what an interrupted run left
 set -euo pipefail
 venv=${VENV:-.venv}
@@ -80,6 +81,12 @@ create() {
         echo "Creating $venv with $python"
         "$python" -m venv "$venv"
     fi
+}
+
+create-plain() {
+    check_machine() { :; }
+    check_compiler() { :; }
+    create
 }
 
 # pip takes a half-written package for an installed one, but writes INSTALLER after its files.

@@ -17,6 +17,7 @@ echo setuptools | lock pyproject.toml - --extra binary --extra test \
     --output-file docker/requirements.lock "$@"
 lock pyproject.toml --extra lint --constraint docker/requirements.lock \
     --output-file .ci/lint.lock "$@"
+lock --group docs --output-file .ci/docs.lock "$@"
 # Only the pins of the other lock carry over, since the two wheels exclude each other.
 printf '%s\n' setuptools pytest pytest-timeout | lock pyproject.toml - --extra complex \
     --constraint docker/requirements.lock --output-file .ci/complex.lock "$@"
