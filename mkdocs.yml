@@ -18,7 +18,7 @@ validation:
 theme:
   name: material
   font: false
-  features: [navigation.tabs, navigation.indexes, navigation.footer, content.code.copy, search.highlight]
+  features: [navigation.tabs, navigation.footer, content.code.copy, search.highlight]
 extra_css: [site/style.css]
 extra:
   polyfills: [site/iframe-worker.js]
@@ -44,10 +44,8 @@ plugins:
             allow_inspection: false  # The source is parsed, so the site needs no DOLFINx.
             docstring_section_style: list
             filters: ["!^_"]
-            heading_level: 1
             inherited_members: true
             members_order: source
-            merge_init_into_class: true
             separate_signature: true
             show_bases: false
             show_root_full_path: false

@@ -50,6 +50,11 @@ def is_colourful(path):
     return np.mean(np.ptp(pixels, axis=2) > 0.1) > 0.002
 
 
+def test_the_gallery_lists_every_demo():
+    page = (ROOT / "docs/demos.md").read_text(encoding="utf-8")
+    assert sorted(re.findall(r"^\| \[`(\w+)\.py`\]", page, flags=re.MULTILINE)) == SCRIPTS
+
+
 @pytest.mark.parametrize("name", SCRIPTS)
 def test_help(demo, name, capsys, folder):
     with pytest.raises(SystemExit) as stop:

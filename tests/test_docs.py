@@ -163,9 +163,10 @@ def test_links_lead_somewhere(page):
         assert not anchor or anchor in anchors(target), f"{name}#{anchor}"
 
 
-def test_the_readme_lists_every_page():
-    readme = PAGES[0].read_text(encoding="utf-8")
-    assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
+def test_the_index_lists_every_page():
+    index = (ROOT / "docs/index.md").read_text(encoding="utf-8")
+    listed = {"index.md", *re.findall(r"^\| \[.*?\]\((.*?)\)", index, flags=re.MULTILINE)}
+    assert [page.name for page in PAGES[1:] if page.name not in listed] == []
 
 
 def test_the_api_page_names_every_export():

@@ -29,6 +29,28 @@ MADE_FROM = {"../README.md": "overview.md", "tutorial.ipynb": "tutorial.md"}
 # In the manual, these words name an argument or an array more often than the function.
 AMBIGUOUS = {"load", "path"}
 
+# Public classes that only calls return. The reference hides their constructors.
+RETURNED = {
+    "Controller",
+    "ControlLaw",
+    "Domain",
+    "Evaluation",
+    "ReducedModel",
+    "Result",
+    "SolutionPath",
+}
+# Returned classes without a public name. They share one page of the reference.
+RECORDS = [
+    "summaries.devices.Device",
+    "summaries.devices.Actuator",
+    "summaries.devices.Sensor",
+    "summaries.devices.Label",
+    "summaries.summary.Restrictions",
+    "solvers.core.solution.Iteration",
+    "evaluation.regions.RegionError",
+    "evaluation.simulation.Simulation",
+]
+
 CODE = r"^```.*?^```|`[^`]*`"
 LINK_TARGET = r"\]\(([\w./-]+)(#[^)]*)?\)"
 
@@ -57,7 +79,8 @@ def sections(name: str) -> dict[str, str]:
 
 def on_config(config: MkDocsConfig) -> None:
     """Make a tab of each section of index.md, with the pages that its table lists."""
-    reference = ["api.md", *({name: f"api/{name}.md"} for name in public_names())]
+    reference = [{"By topic": "api.md"}, *({name: f"api/{name}.md"} for name in public_names())]
+    reference.append({"Returned records": "api/records.md"})
     config.nav = [{"Home": "index.md"}]
     for heading, text in sections("index.md").items():
         rows = re.findall(r"^\| \[(.*?)\]\((.*?)\)", text, flags=re.MULTILINE)
@@ -66,22 +89,35 @@ def on_config(config: MkDocsConfig) -> None:
 
 
 def on_files(files: Files, config: MkDocsConfig) -> None:
-    """Add the README, the tutorial, the reference, and a listing of each file that is linked."""
+    """Add the README, the tutorial, the reference, and a listing of what the pages link to."""
     readme = re.sub(LINK_TARGET, r"](../\1\2)", read(ROOT / "README.md"))
     pages = {"overview.md": readme.replace("](../docs/", "]("), "tutorial.md": tutorial()}
-    pages |= {f"api/{name}.md": f"::: {PACKAGE}.{name}" for name in public_names()}
+    for name in public_names():
+        pages[f"api/{name}.md"] = docstring(name, level=1, is_constructed=name not in RETURNED)
+    records = (docstring(name, level=2, is_constructed=False) for name in RECORDS)
+    pages["api/records.md"] = "\n\n".join(["# Returned records", *records])
     for name, text in pages.items():
         files.append(File.generated(config, name, content=text))
 
     texts = "\n".join(page.content_string for page in files.documentation_pages())
     linked = {ROOT / name for name in re.findall(r"\]\(\.\./([\w./-]+)", texts)}
     for path in sorted({*linked, *(ROOT / "demos").glob("*.py")} - {ROOT / "README.md"}):
-        if path.is_file():
+        if path.exists():
             name = path.relative_to(ROOT).as_posix()
-            code = f"````{path.suffix[1:]}\n{read(path)}````"
+            files_in = (own.name for own in sorted(path.glob("*.*")))
+            listing = read(path) if path.is_file() else "\n".join(files_in)
+            code = f"````{path.suffix[1:]}\n{listing.rstrip()}\n````"
             text = f"---\nsearch: {{exclude: true}}\n---\n# {name}\n\n{code}"
             hidden = InclusionLevel.NOT_IN_NAV
-            files.append(File.generated(config, f"source/{name}.md", content=text, inclusion=hidden))
+            files.append(
+                File.generated(config, f"source/{name}.md", content=text, inclusion=hidden)
+            )
+
+
+def docstring(name: str, *, level: int, is_constructed: bool) -> str:
+    """The directive for which mkdocstrings renders a class or a function."""
+    options = json.dumps({"heading_level": level, "merge_init_into_class": is_constructed})
+    return f"::: {PACKAGE}.{name}\n    options: {options}"
 
 
 def tutorial() -> str:
@@ -103,19 +139,24 @@ def on_page_markdown(markdown: str, page: Page, **_: Any) -> str:
 
     def formula(match: re.Match[str]) -> str:
         block, inline = match.groups()
-        mathml = convert(block or inline, display="block" if block else "inline")
+        latex = (block or inline).replace(r"\_", "_")  # The converter keeps an escape in \text.
+        mathml = convert(latex, display="block" if block else "inline")
         if "\\" in html.unescape(mathml):
             log.warning("%s: a command is unknown in %s", page.file.src_uri, match[0])
+        # Browsers would space a bar or a slash like a relation.
+        mathml = re.sub(
+            r"<mo( [^>]*)?>(?=&#x0007C;|&#x0002F;)", r'<mo\1 lspace="0" rspace="0">', mathml
+        )
         # Markdown must not take a star or a bar for its own.
         mathml = re.sub(r"[*_|\[\]]", lambda sign: f"&#{ord(sign[0])};", mathml)
-        return f'<div class="formula">{mathml}</div>' if block else mathml
+        return f'<div class="formula">{mathml}</div>' if block else f"<span>{mathml}</span>"
 
     def link(match: re.Match[str]) -> str:
         name, anchor = match[1], match[2] or ""
         if name is None:
             return match[0]
         if name.startswith("../") and name not in MADE_FROM:
-            return f"](source/{name.removeprefix('../')}.md{anchor})"
+            return f"](source/{name.removeprefix('../').rstrip('/')}.md)"
         return f"]({MADE_FROM.get(name, name)}{anchor})"
 
     flags = re.DOTALL | re.MULTILINE
@@ -152,7 +193,7 @@ def section_at(name: str, anchor: str) -> tuple[str, str]:
 def on_page_content(content: str, page: Page, **_: Any) -> str:
     """Link each public name to its reference, and each page that a docstring cites."""
     uri = page.file.src_uri
-    names = set(public_names()) - {posixpath.basename(uri).removesuffix(".md")} 
+    names = set(public_names()) - {posixpath.basename(uri).removesuffix(".md")}
     if uri != "api.md":
         names -= AMBIGUOUS
 

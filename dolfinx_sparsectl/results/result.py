@@ -19,7 +19,7 @@ from .control_law import ControlLaw
 class Result(ControlLaw):
     """Where the actuators go, what they do, and how good that is. From `place` or `solve`.
 
-    Its methods are collective. Its attributes and its `str` are not.
+    Its methods are collective. Its `str` and its attributes, which docs/results.md lists, are not.
     """
 
     def __init__(self, record: LawRecord, refit: Callable[[Any], "Result"]) -> None:
