@@ -5,14 +5,21 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 
 # `make figures` puts the right Python first on the path.
-python=${PYTHON:-python3}
+python=$("${PYTHON:-python3}" -c 'import sys; print(sys.executable)')
 output=$(mktemp -d)
 trap 'rm -rf "$output"' EXIT
 
-[ $# -gt 0 ] || set -- helmholtz poisson_boundary poisson_source office heat_only dampers stokes room paper
+[ $# -gt 0 ] || set -- helmholtz poisson_boundary poisson_source office heat_only dampers stokes room paper running
 mkdir -p docs/images
 for demo in "$@"; do
-    "$python" "demos/$demo.py" --output "$output"
+    if [ "$demo" = running ]; then
+        # This picture is that of the Python block in docs/running.md.
+        sed -n '/^```python$/,/^```$/{/^```/!p;}' docs/running.md >"$output/running.py"
+        (cd "$output" && "$python" running.py)
+        mv "$output/bake.png" "$output/running.png"
+    else
+        "$python" "demos/$demo.py" --output "$output"
+    fi
 done
 
 # Large pictures get a palette of 256 colours, which keeps the repository small.
