@@ -1,4 +1,4 @@
-"""The manual's recipe for boundary values as controls gives what true Dirichlet values do."""
+"""The manual's recipes for boundary values as controls give what true Dirichlet values do."""
 
 import re
 from pathlib import Path
@@ -14,9 +14,10 @@ from ufl import dx, grad, inner
 import dolfinx_sparsectl as sc
 
 PAGE = Path(__file__).parents[2] / "docs/formulations.md"
+RECIPES = pytest.mark.parametrize("name", ["cooled", "penalised"], ids=["Nitsche", "penalty"])
 
 
-def recipe(square):
+def recipe(square, name):
     """What the page's block gives to `design`. The wall is x = 0, and x = 1 is held."""
     text = PAGE.read_text(encoding="utf-8")
     block = re.search(r"^## Boundary values$.*?```python\n(.*?)```", text, re.DOTALL | re.MULTILINE)
@@ -25,10 +26,11 @@ def recipe(square):
     names["held"] = lambda space: clamp(space, at(0, 1))
     names["design"] = lambda a, **data: {"a": a} | data
     exec(block[1], names)
-    return names["cooled"]
+    return names[name]
 
 
-def test_a_settled_state_converges_to_that_of_dirichlet_values(comm):
+@RECIPES
+def test_a_settled_state_converges_to_that_of_dirichlet_values(comm, name):
     """The values `1 + cos πy` on the wall give a harmonic function."""
 
     def exact(x):
@@ -36,7 +38,7 @@ def test_a_settled_state_converges_to_that_of_dirichlet_values(comm):
 
     errors = []
     for cells in (8, 16):
-        stated = recipe(dmesh.create_unit_square(comm, cells, cells))
+        stated = recipe(dmesh.create_unit_square(comm, cells, cells), name)
         profile = sc.Actuators(
             1, radius=0.5, at=[(0, 0.5)], footprint=lambda x: 1 + np.cos(np.pi * (x[1] + 0.5))
         )
@@ -47,9 +49,10 @@ def test_a_settled_state_converges_to_that_of_dirichlet_values(comm):
     assert errors[1] < errors[0] / 3 < 0.02
 
 
-def test_a_loop_in_time_follows_the_series_for_dirichlet_values(comm):
+@RECIPES
+def test_a_loop_in_time_follows_the_series_for_dirichlet_values(comm, name):
     """With one value on the whole wall, the square is a rod with the modes `sin kπx`."""
-    stated, period = recipe(dmesh.create_unit_square(comm, 24, 24)), 0.05
+    stated, period = recipe(dmesh.create_unit_square(comm, 24, 24), name), 0.05
     v, y = stated["a"].arguments()
     stated |= {"rate": inner(y, v) * dx, "target": 0.0}
     load = sc.RandomLoads([10 * ufl.conj(v) * dx], correlation_time=1)
