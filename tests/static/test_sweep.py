@@ -1,6 +1,6 @@
 """Small random problems with limits, sensors, heavy tails and few modes, against quadrature.
 
-`SWEEP=200 make test ARGS="-s tests/placement/test_sweep.py --timeout 0"` runs the long form.
+`SWEEP=200 make test ARGS="-s tests/static/test_sweep.py --timeout 0"` runs the long form.
 """
 
 import os
