@@ -6,6 +6,14 @@ import numpy as np
 
 from ..runtime.parallel import Array, on_root, sum_arrays
 
+# So many rows of a few blocks stay in the cache from one pass over them to the next.
+_PIECE = 2048
+
+
+def row_pieces(rows: int) -> list[slice]:
+    """The rows of a tall array, in pieces that fit the cache."""
+    return [slice(start, start + _PIECE) for start in range(0, rows, _PIECE)]
+
 
 def inner(comm: MPI.Comm, left: Array, right: Array) -> Array:
     """The small matrix `leftᵀ right`, on every rank."""
@@ -22,9 +30,14 @@ def combine(block: Array, small: Array) -> Array:
     return (small.T @ block.T).T
 
 
-def _less(block: Array, scratch: Array) -> Array:
-    """The difference, in the memory of `scratch`."""
-    return np.subtract(block, scratch, out=scratch)
+def less_product(block: Array, basis: Array, small: Array) -> Array:
+    """The new array `block − basis small`, in the memory order of `block`."""
+    difference = np.empty_like(block, dtype=np.result_type(block, basis, small))
+    for piece in row_pieces(len(block)):
+        part = difference[piece]
+        np.matmul(basis[piece], small, out=part)
+        np.subtract(block[piece], part, out=part)
+    return difference
 
 
 def eigenpairs(comm: MPI.Comm, small: Array) -> tuple[Array, Array]:
@@ -49,7 +62,7 @@ def orthonormalise(comm: MPI.Comm, block: Array, basis: Array | None = None) -> 
     for cutoff in (1e-14, 1e-2):  # The second round repairs the round-off of the first.
         lengths = sum_arrays(comm, row_dots(block.T, block.T))
         if basis is not None and basis.shape[1]:
-            block = _less(block, combine(basis, inner(comm, basis, block)))
+            block = less_product(block, basis, inner(comm, basis, block))
         unit = whitening(comm, inner(comm, block, block), lengths, cutoff)
         block = combine(block, unit)
         if np.max(lengths @ unit**2, initial=0) < 100:  # So little cancelled that none is needed.
@@ -63,13 +76,23 @@ def missing_factor(comm: MPI.Comm, factor: Array, block: Array, image: Array) ->
     This is a step of block Cholesky factorisation of `H − factor factorᵀ`, given only
     `image = H block`. An approximation from below (Nyström's) stays one.
     """
-    defect = _less(image, combine(factor, inner(comm, factor, block)))
+    defect = less_product(image, factor, inner(comm, factor, block))
     energies = sum_arrays(comm, row_dots(block.T, image.T))
-    gram = inner(comm, block, defect)
+    return combine(defect, defect_scaling(comm, inner(comm, block, defect), energies))
+
+
+def defect_scaling(comm: MPI.Comm, gram: Array, energies: Array) -> Array:
+    """The matrix that takes the defect of a factor on a block to the `missing_factor`.
+
+    Args:
+        comm: The ranks that need the same answer.
+        gram: The products of the block's columns with those of the defect.
+        energies: The product of each of them with its image under H.
+    """
     scale = np.divide(1, np.sqrt(abs(energies)), out=np.zeros(len(gram)), where=energies > 0)
     # The exact matrix is symmetric, so its skew part measures the error in `image`.
     noise = np.max(abs(scale[:, None] * (gram - gram.T) * scale), initial=0)
-    return combine(defect, whitening(comm, gram, energies, max(1e-11, 100 * noise)))
+    return whitening(comm, gram, energies, max(1e-11, 100 * noise))
 
 
 def principal_axes(comm: MPI.Comm, factor: Array, count: int) -> tuple[Array, Array]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 from mpi4py import MPI
@@ -16,6 +16,7 @@ from ..linalg.noise import Keys, white_noise
 from ..linalg.petsc_state import Options, reason_name
 from ..linalg.scalars import COMPLEX_BUILD, Scalars
 from ..linalg.shell import Action, shell_matrix
+from ..linalg.span import Columns, Span
 from ..linalg.tall import combine, inner, orthonormalise, principal_columns
 from ..runtime.errors import SolverError
 from ..runtime.parallel import Array, largest
@@ -27,6 +28,9 @@ _LOOSE = 0.1
 _TIGHT = 1e-4
 # Columns beyond the wanted pairs, so that the last of those converges beside a close neighbour.
 _SPARE_COLUMNS = 2
+_MOST_STEPS = 200
+# With these options LOBPCG may draw random vectors, which lie outside the span of its start.
+_RESTARTS = ("eps_lobpcg_blocksize", "eps_lobpcg_restart")
 
 
 @dataclass(frozen=True)
@@ -57,15 +61,16 @@ class _Remembering:
 
     def __init__(self, operator: Operator) -> None:
         self._operator = operator
-        self._basis = self._images = np.empty((len(operator.keys), 0), order="F")
+        self._basis = Columns(len(operator.keys))
+        self._images = Columns(len(operator.keys))
 
     def __call__(self, block: Array) -> Array:
         comm = self._operator.comm
-        new = orthonormalise(comm, block, self._basis)
+        new = orthonormalise(comm, block, self._basis.array)
         if new.shape[1]:
-            self._images = np.hstack([self._images, self._operator.action(new)])
-            self._basis = np.hstack([self._basis, new])
-        return combine(self._images, inner(comm, self._basis, block))
+            self._images.append(self._operator.action(new))
+            self._basis.append(new)
+        return combine(self._images.array, inner(comm, self._basis.array, block))
 
 
 @contextmanager
@@ -137,11 +142,11 @@ def leading_vectors(
     wanted = int(operator.option("eps_nev", str(max(1, min(wanted, widest)))))
     tol, kind = float(operator.option("eps_tol", str(_LOOSE))), operator.option("eps_type", "")
     if kind in ("", "lobpcg") and wanted <= widest:
-        action = _Remembering(operator) if tol >= _TIGHT else operator.action
-        start = combine(factor, rotation[:, : min(widest, wanted + _SPARE_COLUMNS)])
+        leading = rotation[:, : min(widest, wanted + _SPARE_COLUMNS)]
+        restarts = any(operator.option(name, "") for name in _RESTARTS)
+        converge = _on_tall_blocks if tol < _TIGHT or restarts else _on_coordinates
         try:
-            vectors = _lobpcg(operator, action, start, wanted, tol)
-            return vectors, action(vectors)
+            return converge(operator, combine(factor, leading), wanted, tol)
         except SolverError:
             # Its basis can degenerate. If nobody asked for it, a slower method may take over.
             if kind or operator.option("eps_max_it", ""):
@@ -150,13 +155,41 @@ def leading_vectors(
     return vectors, operator.action(vectors)
 
 
+def _on_tall_blocks(
+    operator: Operator, start: Array, wanted: int, tol: float
+) -> tuple[Array, Array]:
+    action = _Remembering(operator) if tol >= _TIGHT else operator.action
+    vectors = _lobpcg(operator, action, start, wanted, tol)
+    return vectors, action(vectors)
+
+
+def _on_coordinates(
+    operator: Operator, start: Array, wanted: int, tol: float
+) -> tuple[Array, Array]:
+    """The same iteration, in an orthonormal basis of the start and of all products.
+
+    SLEPc's workspace of a dozen blocks then does not grow with the mesh.
+    """
+    steps = max(_MOST_STEPS, int(operator.option("eps_max_it", "0")))
+    dimension = min(operator.size, start.shape[1] * (steps + 2))
+    span = Span(operator.comm, len(start), dimension)
+    start = span.coordinates(start)
+
+    def action(block: Array) -> Array:
+        return span.coordinates(operator.action(span.vectors(block)))
+
+    small = replace(operator, action=action, keys=np.arange(span.rows, dtype=np.uint64))
+    vectors, images = _on_tall_blocks(small, start, wanted, tol)
+    return span.vectors(vectors), span.vectors(images)
+
+
 def _lobpcg(operator: Operator, action: Action, start: Array, wanted: int, tol: float) -> Array:
     settings = {
         "eps_type": "lobpcg",
         "eps_largest_real": None,
         "eps_nev": wanted,
         "eps_tol": tol,
-        "eps_max_it": 200,
+        "eps_max_it": _MOST_STEPS,
         "eps_lobpcg_blocksize": start.shape[1],
         "eps_lobpcg_restart": 1.0,
         "st_ksp_type": "preonly",

@@ -6,6 +6,7 @@ import numpy as np
 from slepc4py import SLEPc
 
 from ..linalg.noise import uniform_noise, white_noise
+from ..linalg.span import Columns
 from ..linalg.tall import (
     missing_factor,
     orthonormalise,
@@ -99,33 +100,32 @@ def rough_spectrum(
     The factor `known` and a sketch give SLEPc its start. Then the number of products doubles until
     the eigenvalue of that number is below `floor`.
     """
-    comm = operator.comm
+    comm, factor = operator.comm, Columns(len(known))
+    factor.append(known)
+    del known
 
-    def extended(factor: Array, block: Array, image: Array) -> Array:
-        return np.hstack([factor, missing_factor(comm, factor, block, image)])
+    def extend(block: Array, image: Array) -> tuple[Array, Array]:
+        factor.append(missing_factor(comm, factor.array, block, image))
+        return principal_axes(comm, factor.array, most)
 
-    def sketched(factor: Array, columns: int) -> Array:
-        block = uniform_noise(operator.keys, (2, columns, factor.shape[1]), columns)
+    def sketch(columns: int) -> tuple[Array, Array]:
+        block = uniform_noise(operator.keys, (2, columns, factor.array.shape[1]), columns)
         block -= 0.5
-        return extended(factor, block, operator.action(block))
+        return extend(block, operator.action(block))
 
     # A matrix that is too small for a block of all leading pairs is sketched whole.
-    factor = sketched(known, _SKETCH if operator.size >= 6 * _LEADING else operator.size)
-    del known  # SLEPc's workspace makes the peak of the memory.
-    values, rotation = principal_axes(comm, factor, most)
+    values, rotation = sketch(_SKETCH if operator.size >= 6 * _LEADING else operator.size)
     if resolved := int(np.sum(values > _RESOLVED * np.max(values, initial=0))):
         rotation = rotation[:, :resolved]
-        factor = extended(factor, *leading_vectors(operator, factor, rotation, _LEADING))
-        values, rotation = principal_axes(comm, factor, most)
+        values, rotation = extend(*leading_vectors(operator, factor.array, rotation, _LEADING))
     products = _FIRST_BLOCK
     while products <= len(values) and values[products - 1] > floor:
-        factor = sketched(factor, products)
-        values, rotation = principal_axes(comm, factor, most)
+        values, rotation = sketch(products)
         products *= 2
     # Smaller ones would cost the solver more than they save it.
     least = max(_FIRST_BLOCK // 2, int(operator.option("eps_nev", "0")))
     kept = max(least, int(np.sum(values > floor / 10)))
-    return values[:kept], factor @ rotation[:, :kept]
+    return values[:kept], factor.array @ rotation[:, :kept]
 
 
 def _subspace(operator: Operator, columns: int, power_iterations: int) -> Array:
