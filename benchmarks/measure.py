@@ -48,8 +48,10 @@ def certified(result: sc.Result) -> sc.Result:
 
 def ours(given: problems.Forms) -> Figures:
     """The default solver."""
+    start = time.process_time()
     seconds, result = timed(lambda: certified(problems.solve(given)))
-    return {"seconds": seconds, "objective": result.objective, "gap": result.gap}
+    times = {"seconds": seconds, "processor": time.process_time() - start}
+    return times | {"objective": result.objective, "gap": result.gap}
 
 
 def rival(solver: Callable[[problems.Forms], float]) -> Callable[[problems.Forms], Figures]:

@@ -191,7 +191,9 @@ def _solve_transposed(ksp: PETSc.KSP, block: Array) -> Array:
 
 def _solve(ksp: PETSc.KSP, block: Array) -> Array:
     """Solve for all columns of `block` at once."""
-    solution = np.zeros(block.shape, block.dtype, order="F")
+    # Without a guess PETSc writes the zeros itself.
+    blank = np.zeros if ksp.getInitialGuessNonzero() else np.empty
+    solution = blank(block.shape, block.dtype, order="F")
     if block.shape[1]:
         comm, rows = ksp.comm, ksp.getOperators()[0].size[0]
         with (

@@ -8,19 +8,20 @@ from ..runtime.errors import SolverError
 from ..runtime.parallel import Array
 from .tall import combine, inner, less_product, orthonormalise
 
-# Room for so many columns at first. Memory that is never written costs nothing.
-_ROOM = 64
-
 
 class Columns:
     """A column-major array that gains columns without copying those that it has.
+
+    Args:
+        rows: This rank's rows.
+        room: The columns to expect. More are copied to an array of twice the size.
 
     Attributes:
         array: The columns so far. Later ones do not change them.
     """
 
-    def __init__(self, rows: int) -> None:
-        self._room = np.empty((rows, _ROOM), order="F")
+    def __init__(self, rows: int, room: int = 0) -> None:
+        self._room = np.empty((rows, room), order="F")
         self.array = self._room[:, :0]
 
     def append(self, block: Array) -> None:
@@ -44,15 +45,16 @@ class Span:
         comm: The ranks that share the rows.
         rows: This rank's rows of a vector.
         dimension: The number of coordinates. Those that the basis has not reached are zero.
+        room: The size of the basis to expect.
 
     Attributes:
         rows: This rank's rows of a block of coordinates.
     """
 
-    def __init__(self, comm: MPI.Comm, rows: int, dimension: int) -> None:
+    def __init__(self, comm: MPI.Comm, rows: int, dimension: int, room: int = 0) -> None:
         self._comm = comm
         self._dimension = dimension
-        self._basis = Columns(rows)
+        self._basis = Columns(rows, room)
         self.rows = 0 if comm.rank else dimension
 
     def coordinates(self, block: Array) -> Array:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Protocol
 
@@ -15,6 +16,7 @@ from ..runtime.parallel import Array, largest
 from .move import Move
 from .petsc_state import lasting_comm
 from .scalars import COMPLEX_BUILD, Scalars, for_petsc, from_petsc, looks_real
+from .tall import row_pieces
 
 
 class LinearMap(Protocol):
@@ -148,6 +150,32 @@ class SparseMatrix:
             ):
                 matrix.matMult(factor, result=result)
         return from_petsc(product, self.is_complex or np.iscomplexobj(block))
+
+
+@dataclass(frozen=True)
+class ScaledSymmetric:
+    """A symmetric `matrix` with its columns times a `scale`, without a copy or a transpose."""
+
+    matrix: SparseMatrix
+    scale: Array
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether the matrix is."""
+        return self.matrix.is_complex
+
+    def apply(self, block: Scalars) -> Scalars:
+        """Multiply by the scaled matrix."""
+        scaled = np.empty(block.shape, np.result_type(block, self.scale), "F")
+        for piece in row_pieces(len(block)):
+            np.multiply(block[piece].T, self.scale[piece], out=scaled[piece].T)
+        return self.matrix.apply(scaled)
+
+    def apply_transpose(self, block: Scalars) -> Scalars:
+        """Multiply by its transpose, without conjugation."""
+        product = self.matrix.apply(block)
+        product *= self.scale[:, None]
+        return product
 
 
 class ThinMatrix:

@@ -40,6 +40,12 @@ def less_product(block: Array, basis: Array, small: Array) -> Array:
     return difference
 
 
+def subtract_product(block: Array, basis: Array, small: Array) -> None:
+    """Subtract `basis small` from a row-major `block` in place."""
+    for piece in row_pieces(len(block)):
+        block[piece] -= basis[piece] @ small
+
+
 def eigenpairs(comm: MPI.Comm, small: Array) -> tuple[Array, Array]:
     """Decompose a small symmetric matrix, largest first, with the same signs on every rank."""
     values, vectors = on_root(comm, lambda: np.linalg.eigh((small + small.T) / 2))

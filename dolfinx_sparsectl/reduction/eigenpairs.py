@@ -172,7 +172,7 @@ def _on_coordinates(
     """
     steps = max(_MOST_STEPS, int(operator.option("eps_max_it", "0")))
     dimension = min(operator.size, start.shape[1] * (steps + 2))
-    span = Span(operator.comm, len(start), dimension)
+    span = Span(operator.comm, len(start), dimension, 3 * start.shape[1])
     start = span.coordinates(start)
 
     def action(block: Array) -> Array:

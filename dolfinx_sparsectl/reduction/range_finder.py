@@ -38,9 +38,13 @@ class NoiseMap:
 
     def loads(self, noise: Array) -> Array:
         """Multiply by the map from noise to loads."""
-        loads = np.zeros((self.response.rows, noise.shape[1]), order="F")
-        for forcing, part in zip(self._forcings, np.split(noise, self._splits), strict=False):
-            loads += forcing.load.apply(forcing.moments.root.apply(part))
+        if not self._forcings:
+            return np.zeros((self.response.rows, noise.shape[1]), order="F")
+        pairs = zip(self._forcings, np.split(noise, self._splits), strict=True)
+        parts = (forcing.load.apply(forcing.moments.root.apply(part)) for forcing, part in pairs)
+        loads = np.asfortranarray(next(parts))
+        for part in parts:
+            loads += part
         return loads
 
     def states(self, noise: Array) -> Array:

@@ -2,16 +2,22 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from ..linalg.shell import conjugate_gradients
 from ..linalg.tall import combine, inner, whitening
 from ..response.maps import SteadyResponse
-from ..runtime.parallel import Array
+from ..runtime.parallel import Array, largest
 from ..solvers.core.costs import Tracking
 from ..solvers.core.woodbury import inverse_root
 from .modes import Modes
+
+# True solves hold three blocks at once, which makes the peak of the memory. So a block has at most
+# 100 MB on a rank, unless it gets so narrow that reading the factor outweighs solving its columns.
+_MOST_ENTRIES = 12_500_000
+_NARROWEST = 12
 
 
 class ReducedScenario:
@@ -35,10 +41,14 @@ class ReducedScenario:
         self.error, self.round_off, root = modes.error, modes.round_off, math.sqrt(probability)
         self._misfits = np.empty((len(modes.misfits), 1 + len(modes.variances)), order="F")
         self._misfits[:, :1] = root * response.observation.mean_misfit
-        self._misfits[:, 1:] = root * modes.misfits
+        np.multiply(root, modes.misfits, out=self._misfits[:, 1:])
         self._constant = probability * (response.observation.unreachable + modes.omitted / 2)
 
-        self.uncontrolled, weighted = self._cost(self._misfits)
+        rows = int(largest(response.comm, response.rows))
+        self._width = max(_NARROWEST * response.comm.size, _MOST_ENTRIES // max(1, rows))
+
+        weighted = response.weigh(self._misfits, root)
+        self.uncontrolled = response.cost(self._misfits, weighted, root) + self._constant
         self._gram = response.gram(self._misfits, weighted, root)
         adjoints = response.operator.apply_transpose(weighted)
         self.loads = np.ascontiguousarray(response.actuation.apply_transpose(adjoints))
@@ -68,22 +78,32 @@ class ReducedScenario:
         """The state that each mode causes."""
         return self._misfits[:, 1:] / -math.sqrt(self.probability)
 
-    def _cost(self, misfits: Array) -> tuple[float, Array]:
-        share = math.sqrt(self.probability)
-        weighted = self.response.weigh(misfits, share)
-        return self.response.cost(misfits, weighted, share) + self._constant, weighted
-
     def evaluate(self, control: Array) -> tuple[float, Array]:
         """The tracking cost and the adjoint, for a control of the leading columns.
 
         The cost holds only for the mean alone, or for all columns.
         """
-        response, columns = self.response, control.shape[1]
-        misfits = response.state(control)
-        value, weighted = self._cost(np.subtract(self._misfits[:, :columns], misfits, out=misfits))
+        value, columns = self._constant, control.shape[1]
+        adjoint = np.empty(control.shape)
+        count = -(-columns // self._width)
+        for start, end in pairwise(part * columns // count for part in range(count + 1)):
+            value += self._evaluate_columns(control, slice(start, end), adjoint)
         if columns < self._misfits.shape[1]:
             value += self.probability * (self.variance - self.omitted) / 2
-        return value, np.ascontiguousarray(response.pull_back(weighted))
+        return value, adjoint
+
+    def _evaluate_columns(self, control: Array, columns: slice, adjoint: Array) -> float:
+        """Give the cost of some columns, and write their `adjoint`."""
+        response = self.response
+        share = 0.0 if columns.start else math.sqrt(self.probability)
+        misfits = response.state(control[:, columns])
+        np.subtract(self._misfits[:, columns], misfits, out=misfits)
+        block = response.weigh(misfits, share)
+        value = response.cost(misfits, block, share)
+        del misfits
+        block = response.operator.apply_transpose(block)
+        adjoint[:, columns] = response.actuation.apply_transpose(block)
+        return value
 
     def change(self, deviations: Sequence[Array], loads: Array) -> Array:
         """How each source's deviation from its mean, and a column of loads, move the state."""

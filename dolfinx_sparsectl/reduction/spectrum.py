@@ -100,7 +100,8 @@ def rough_spectrum(
     The factor `known` and a sketch give SLEPc its start. Then the number of products doubles until
     the eigenvalue of that number is below `floor`.
     """
-    comm, factor = operator.comm, Columns(len(known))
+    comm = operator.comm
+    factor = Columns(len(known), known.shape[1] + _SKETCH + 2 * _LEADING)
     factor.append(known)
     del known
 

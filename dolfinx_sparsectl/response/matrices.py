@@ -11,7 +11,7 @@ import ufl
 
 from ..linalg.move import Move
 from ..linalg.scalars import Scalars, looks_real, narrowed
-from ..linalg.sparse import LinearMap, Product, SparseMatrix, Transposed
+from ..linalg.sparse import LinearMap, Product, ScaledSymmetric, SparseMatrix, Transposed
 from ..problem.statement import Statement
 from ..runtime import checks
 from ..runtime.errors import InputError
@@ -188,7 +188,9 @@ def _check_weight(region: Region) -> None:
             raise InputError("weight must be finite, real and positive on control and observe.")
 
 
-def _actuation(problem: Statement, goal: Goal, root_weights: Array, fixed: Indices) -> SparseMatrix:
+def _actuation(
+    problem: Statement, goal: Goal, root_weights: Array, fixed: Indices
+) -> SparseMatrix | ScaledSymmetric:
     space, nodes = problem.space, problem.nodes
     plain = all(isinstance(item, ufl.Argument) for item in (problem.acts_on, problem.track))
     everywhere = len(space.blocks) == 1 and len(nodes.rows) == space.rows
@@ -196,14 +198,17 @@ def _actuation(problem: Statement, goal: Goal, root_weights: Array, fixed: Indic
         everywhere and nodes.space is space.blocks[0] and problem.control.is_like(problem.observe)
     )
     if nodes.comm.allreduce(plain and same, op=MPI.LAND):
-        matrix = SparseMatrix(nodes.comm, goal.metric.rows(), len(nodes.rows))
+        matrix = goal.metric
     else:
         form = problem.control.product(ufl.TrialFunction(nodes.space), problem.acts_on)
         matrix = space.coupling(form, nodes)
         checks.finite(nodes.comm, "acts_on", matrix.apply(np.ones((len(nodes.rows), 1))))
     _check_reach(nodes.comm, "The control", matrix, len(nodes.rows), fixed)
     reaches = reaching(Transposed(matrix), space.rows, fixed)
-    matrix.scale(np.ones(space.rows), reaches / np.repeat(root_weights, nodes.block_size))
+    scale = reaches / np.repeat(root_weights, nodes.block_size)
+    if matrix is goal.metric:
+        return ScaledSymmetric(matrix, scale)
+    matrix.scale(np.ones(space.rows), scale)
     return matrix
 
 

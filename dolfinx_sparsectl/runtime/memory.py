@@ -1,5 +1,6 @@
-"""Refusing requests that cannot fit in memory, before they allocate."""
+"""Refusing requests that cannot fit in memory before they allocate, and giving memory back."""
 
+import ctypes
 import os
 from pathlib import Path
 
@@ -7,6 +8,17 @@ from .errors import InputError
 
 _MEMBERSHIP = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
+# glibc takes larger arrays from the system, so that only smaller ones leave gaps in its heap.
+_LARGE = 2**25
+
+
+def make_room(size: int) -> None:
+    """Give the gaps in the C heap back to the system, before arrays of `size` bytes are made.
+
+    Only glibc can. For small arrays the gaps stay, since those fill them faster than fresh pages.
+    """
+    if size >= _LARGE and (trim := getattr(ctypes.CDLL(None), "malloc_trim", None)):
+        trim(ctypes.c_size_t(0))
 
 
 def _limit_files() -> list[Path]:

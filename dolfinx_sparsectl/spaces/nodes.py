@@ -2,6 +2,7 @@
 
 from functools import cached_property
 from typing import Any
+from weakref import WeakValueDictionary
 
 from mpi4py import MPI
 
@@ -20,6 +21,9 @@ from .complex_forms import with_build_scalars
 from .quadrature import check_pointwise
 from .region import Region, add_across_ranks, adjacent
 from .values import as_floats, at_points, check_expression, is_ufl
+
+# The latest copy of each mesh's coordinates, for as long as some nodes hold it.
+_coordinates: WeakValueDictionary[int, Array] = WeakValueDictionary()
 
 
 def bounding_box(mesh: dmesh.Mesh) -> tuple[Array, Array]:
@@ -104,6 +108,15 @@ def node_points(space: fem.FunctionSpace) -> Array:
     return space.mesh.geometry.x.take(geometry_nodes, axis=0)
 
 
+def _coordinates_now(mesh: dmesh.Mesh) -> Array:
+    """A read-only copy of the mesh's coordinates, shared by all who ask before it moves."""
+    known = _coordinates.get(id(mesh))
+    if known is None or not np.array_equal(known, mesh.geometry.x):
+        known = _coordinates[id(mesh)] = mesh.geometry.x.copy()
+        known.flags.writeable = False
+    return known
+
+
 class Nodes:
     """Some of the owned nodes of a Lagrange space. A row is one component at one node.
 
@@ -121,7 +134,7 @@ class Nodes:
         self.block_size: int = space.dofmap.index_map_bs
         self.rows = (indices[:, None] * self.block_size + np.arange(self.block_size)).ravel()
         self.points = node_points(space)[indices]
-        self._geometry = self.mesh.geometry.x.copy()
+        self._geometry = _coordinates_now(self.mesh)
 
     def have_moved(self) -> bool:
         """Whether the mesh's coordinates have changed since `points` was read. Collective."""

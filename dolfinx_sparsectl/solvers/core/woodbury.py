@@ -10,7 +10,7 @@ import numpy as np
 
 from ...linalg.petsc_state import Options
 from ...linalg.shell import conjugate_gradients
-from ...linalg.tall import row_dots
+from ...linalg.tall import less_product, row_dots, row_pieces
 from ...runtime.errors import SolverError
 from ...runtime.parallel import Array, Indices, Mask, sum_arrays, sum_each, total
 from .costs import ControlCost
@@ -46,8 +46,15 @@ class Quadratic:
 
     def adjoint_at(self, coefficients: Array) -> Array:
         """The adjoint for the control with `UᵀZ = offset + coefficients`."""
-        change = self.factor @ coefficients
-        return np.subtract(self.adjoint, change, out=change)
+        return less_product(self.adjoint, self.factor, coefficients)
+
+    def adjoint_squares(self, coefficients: Array) -> Array:
+        """The squared length of each row of `adjoint_at`, without its memory."""
+        squares = np.empty(len(self.adjoint))
+        for piece in row_pieces(len(squares)):
+            part = less_product(self.adjoint[piece], self.factor[piece], coefficients)
+            squares[piece] = row_dots(part, part)
+        return squares
 
     def value_at(self, comm: MPI.Comm, control: Array) -> float:
         """The model's cost of a control. Collective."""
@@ -92,6 +99,13 @@ class Woodbury:
         model, change = self.model, self.coefficients
         return model.constant - float(np.sum(change * (change / 2 + model.offset)))
 
+    def basis(self, rows: Indices) -> Array:
+        """Some rows of V, with `V Vᵀ = U K⁻¹ Uᵀ`."""
+        basis = np.empty((len(rows), len(self.root)))
+        for piece in row_pieces(len(rows)):
+            np.matmul(self.model.factor[rows[piece]], self.root, out=basis[piece])
+        return basis
+
     def remainder(self, rows: Indices) -> Quadratic:
         """The model for further controls in `rows`, while the present ones keep adapting.
 
@@ -116,10 +130,17 @@ def block_gains(pivots: Array, adjoints: Array) -> Array:
 
 def _products(model: Quadratic, gains: Array) -> Array:
     """This rank's share of `Uᵀ D [U, P₀]`."""
-    active = slice(None) if gains.all() else np.flatnonzero(gains)
-    roots = np.sqrt(gains[active])[:, None]
-    scaled = roots * model.factor[active]
-    return np.hstack([scaled.T @ scaled, scaled.T @ (roots * model.adjoint[active])])
+    active, rank = np.flatnonzero(gains), model.factor.shape[1]
+    products = np.zeros((rank, rank + model.adjoint.shape[1]))
+    for piece in row_pieces(len(active)):
+        rows = active[piece]
+        roots = np.sqrt(gains[rows])[:, None]
+        scaled, adjoint = model.factor[rows], model.adjoint[rows]
+        scaled *= roots
+        adjoint *= roots
+        products[:, :rank] += scaled.T @ scaled
+        products[:, rank:] += scaled.T @ adjoint
+    return products
 
 
 def solve_each(comm: MPI.Comm, models: Sequence[Quadratic], gains: Array) -> list[Woodbury]:

@@ -70,7 +70,7 @@ class Point:
         cost, q, t = self.cost.on(nodes), self.adjoint_rms[nodes], self.price[nodes]
         curvature = (q + t) / 2 if secant else q**2 / t
         rows, slope = self.cost.rows(nodes), cost.per_row(self.beta / t**2)[:, None]
-        couplings = [(slope * p.adjoint[rows], p.model.factor[rows] @ p.root) for p in self.parts]
+        couplings = [(slope * part.adjoint[rows], part.basis(rows)) for part in self.parts]
         pointwise = cost.alpha * self.beta * cost.weights * curvature / t**2
         return NewtonSystem(cost, pointwise, couplings)
 
@@ -128,12 +128,12 @@ class SupportPrice:
         self, models: Sequence[Surrogate], certificate: Certificate, most_steps: int
     ) -> tuple[list[Array], list[Iteration]]:
         """By projected Newton steps, or for β = 0 by one linear solve."""
-        cost, quadratics = self._cost, [model.quadratic() for model in models]
+        cost = self._cost
         if self._beta:
-            controls, steps = self._minimise(quadratics, self._beta, certificate, most_steps)
+            controls, steps = self._minimise(models, self._beta, certificate, most_steps)
         else:
             self.gains = self._allowed / cost.alpha
-            controls = _ridge(cost, quadratics, self.gains)
+            controls = _ridge(cost, [model.quadratic() for model in models], self.gains)
             self.rho, steps = cost.rms(controls), [Iteration(0.0, 0.0, 0, 1.0)]
         # A long first step never meets the tolerance, so it need not be certified in full.
         # A pass cuts the gap by about 1e3, so 1e5 leaves a margin.
@@ -145,31 +145,35 @@ class SupportPrice:
         return leading, steps
 
     def _minimise(
-        self, models: list[Quadratic], beta: float, certificate: Certificate, most_steps: int
+        self, models: Sequence[Surrogate], beta: float, certificate: Certificate, most_steps: int
     ) -> tuple[list[Array], list[Iteration]]:
         """Minimise the model, only as far as the next certificate will be able to tell."""
         cost, rho = self._cost, self.rho
         # The sample's error is only small beside a large gap, and a dense sample saves nothing.
         if certificate.gap > 0.1 and self._stride > 3:
-            rho, adjoint_rms = self._guess(models, beta)
+            rho, adjoint_rms = self._guess([model.quadratic() for model in models], beta)
         else:
             adjoint_rms = cost.rms([model.adjoint for model in models])
         # Nodes far from switching on are left out. If one was needed, the next pass finds it.
         nodes = np.flatnonzero((rho > 0) | (adjoint_rms > 0.8 * beta))
         rows = cost.rows(nodes)
-        point = Point(cost.on(nodes), [m.on(rows) for m in models], beta, rho[nodes])
+        parts = [model.quadratic(rows) for model in models]
         # A model that gained little in the last pass is not worth solving closely: aim at a
         # tenth of the gap that the same gain would leave, but always at 1% and never at noise.
         share = max(1e-4, min(1, certificate.gap / self._last_gap) / 10)
         goal = max(self._tol / 10, min(1e-2, share * certificate.gap))
         self._last_gap = certificate.gap
-        point, steps = self._newton(point, goal, most_steps)
+        point, steps = self._newton(
+            Point(cost.on(nodes), parts, beta, rho[nodes]), goal, most_steps
+        )
 
         self.rho, self.gains = np.zeros((2, len(rho)))
         self.rho[nodes], self.gains[nodes] = point.rho, point.gains
+        found = [part.control for part in point.parts]
+        del point, parts  # On a large mesh, the controls need their memory.
         controls = [np.zeros(model.adjoint.shape) for model in models]
-        for control, part in zip(controls, point.parts, strict=True):
-            control[rows] = part.control
+        for control, values in zip(controls, found, strict=True):
+            control[rows] = values
         return controls, steps
 
     def _guess(self, models: list[Quadratic], beta: float) -> tuple[Array, Array]:
@@ -180,7 +184,8 @@ class SupportPrice:
         # Solving closer than 1e-3 would only fit the sample's own error.
         point, _ = self._newton(Point(few, parts, beta, self.rho[nodes]), 1e-3, _MOST_STEPS)
         pairs = zip(models, point.parts, strict=True)
-        adjoint_rms = cost.rms([model.adjoint_at(part.coefficients) for model, part in pairs])
+        squares = sum(model.adjoint_squares(part.coefficients) for model, part in pairs)
+        adjoint_rms = np.sqrt(cost.per_node(np.asarray(squares)) / cost.weights)
         return np.maximum(adjoint_rms - beta, 0) / cost.alpha, adjoint_rms
 
     def _newton(self, point: Point, goal: float, most_steps: int) -> tuple[Point, list[Iteration]]:
