@@ -77,7 +77,7 @@ class Surrogate:
 
     def _factor_on(self, rows: Indices | slice) -> Array:
         """Some rows of the factor. Unless all are needed, the start is never copied whole."""
-        if isinstance(rows, slice):
+        if isinstance(rows, slice) or len(self._blocks) == 1:
             return self.factor[rows]
         return np.hstack([block[rows] for block in self._blocks])
 

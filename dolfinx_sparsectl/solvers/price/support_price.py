@@ -1,9 +1,11 @@
 """The price of support as a cost of the correction loop, with its projected Newton method."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from ...linalg.balance import Balance
 from ...linalg.petsc_state import Options
 from ...runtime.parallel import Array, Indices, Mask, sum_arrays, total
 from ..core.costs import ControlCost, SparseProblem
@@ -18,6 +20,8 @@ _MOST_HALVINGS = 30
 _MOST_STEPS = 50
 # A start far from the solution is first improved on a sample of at least this many nodes.
 _SAMPLE = 2000
+# The Newton system adds about so many times the work that a node takes while it is off.
+_ACTIVE_WORK = 5
 
 
 class Point:
@@ -99,6 +103,14 @@ def _ridge(cost: ControlCost, models: Sequence[Quadratic], gains: Array) -> list
     return [part.control for part in solve_each(cost.comm, models, cost.per_row(gains))]
 
 
+def _spread(balance: Balance, models: Sequence[Quadratic], block_size: int) -> list[Quadratic]:
+    """The same models on the ranks that `balance` gives their nodes to."""
+    factors = balance.spread([model.factor for model in models], block_size)
+    adjoints = balance.spread([model.adjoint for model in models], block_size)
+    triples = zip(models, factors, adjoints, strict=True)
+    return [replace(model, factor=factor, adjoint=adjoint) for model, factor, adjoint in triples]
+
+
 class SupportPrice:
     """The `Cost` of `solve`, `Σ w (α/2 rms² + β rms)`, for controls on the `allowed` nodes.
 
@@ -157,19 +169,21 @@ class SupportPrice:
         # Nodes far from switching on are left out. If one was needed, the next pass finds it.
         nodes = np.flatnonzero((rho > 0) | (adjoint_rms > 0.8 * beta))
         rows = cost.rows(nodes)
-        parts = [model.quadratic(rows) for model in models]
         # A model that gained little in the last pass is not worth solving closely: aim at a
         # tenth of the gap that the same gain would leave, but always at 1% and never at noise.
         share = max(1e-4, min(1, certificate.gap / self._last_gap) / 10)
         goal = max(self._tol / 10, min(1e-2, share * certificate.gap))
         self._last_gap = certificate.gap
-        point, steps = self._newton(
-            Point(cost.on(nodes), parts, beta, rho[nodes]), goal, most_steps
-        )
+        # Actuators are local, so their nodes would keep a few ranks busy while the others wait.
+        balance = Balance(cost.comm, 1.0 + _ACTIVE_WORK * (rho[nodes] > 0))
+        weights, start = balance.spread([cost.weights[nodes], rho[nodes]])
+        parts = _spread(balance, [model.quadratic(rows) for model in models], cost.block_size)
+        even = replace(cost, weights=weights)
+        point, steps = self._newton(Point(even, parts, beta, start), goal, most_steps)
 
         self.rho, self.gains = np.zeros((2, len(rho)))
-        self.rho[nodes], self.gains[nodes] = point.rho, point.gains
-        found = [part.control for part in point.parts]
+        self.rho[nodes], self.gains[nodes] = balance.restore([point.rho, point.gains])
+        found = balance.restore([part.control for part in point.parts], cost.block_size)
         del point, parts  # On a large mesh, the controls need their memory.
         controls = [np.zeros(model.adjoint.shape) for model in models]
         for control, values in zip(controls, found, strict=True):
