@@ -20,7 +20,7 @@ from ..runtime.parallel import Array, collective, largest, require
 from ..runtime.progress import announced, log, stage, warn
 from ..runtime.table import Described, counted
 from ..solvers.core.costs import ControlCost
-from ..spaces.assembly import nodal_weights
+from ..spaces.assembly import nodal_weights, sharing_forms
 from .model import Reduction
 from .setup import Setup
 from .spectrum import Eigensolver
@@ -170,7 +170,7 @@ def set_up(
     """Assemble, factorise and reduce some scenarios, with the checked arguments of `reduce`."""
     nodes, region = stated[0].nodes, stated[0].control
     comm, alpha = nodes.comm, stated[0].alpha
-    with stage("assemble"):
+    with stage("assemble"), sharing_forms():
         weights = _shared_weights(stated)
         common, steps = CommonParts(), announced(comm, "assembling", stated, 1)
         assembled = [assemble(problem, np.sqrt(weights), common) for problem in steps]

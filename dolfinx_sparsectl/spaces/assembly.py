@@ -1,5 +1,9 @@
 """Forms assembled to plain arrays and sparse matrices over the owned degrees of freedom."""
 
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
 import numpy as np
 import scipy.sparse as sp
 import ufl
@@ -10,11 +14,15 @@ from petsc4py import PETSc
 from ..linalg.scalars import COMPLEX_BUILD, Scalars, narrowed
 from ..linalg.sparse import local_rows
 from ..runtime import compat
-from ..runtime.parallel import Array, Indices, require, total
+from ..runtime.parallel import Array, Indices, largest, require, total
 from .complex_forms import conjugated, is_multilinear, with_build_scalars
 from .nodes import Nodes
 from .region import Region
 from .values import is_complex
+
+_shared: ContextVar[dict[Hashable, tuple[fem.Form, ufl.Form]] | None] = ContextVar(
+    "forms", default=None
+)
 
 
 def owned_size(space: fem.FunctionSpace) -> int:
@@ -22,7 +30,38 @@ def owned_size(space: fem.FunctionSpace) -> int:
     return space.dofmap.index_map.size_local * space.dofmap.index_map_bs
 
 
+@contextmanager
+def sharing_forms() -> Iterator[None]:
+    """During the block, bilinear forms that differ only in their Constants are loaded once."""
+    token = _shared.set({})
+    try:
+        yield
+    finally:
+        _shared.reset(token)
+
+
 def _compile(form: ufl.Form) -> fem.Form:
+    return fem.form(_prepared(form))
+
+
+def _assemble_matrix(form: ufl.Form) -> PETSc.Mat:
+    prepared, shared = _prepared(form), _shared.get()
+    if shared is None:
+        return fem_petsc.assemble_matrix(fem.form(prepared))
+    # The signature has all of a form but the objects that hold its data.
+    mesh = prepared.integrals()[0].ufl_domain().ufl_cargo()
+    spaces = [argument.ufl_function_space() for argument in prepared.arguments()]
+    tags = [integral.subdomain_data() for integral in prepared.integrals()]
+    key = (prepared.signature(), *map(id, (mesh, *spaces, *tags, *prepared.coefficients())))
+    if largest(mesh.comm, key not in shared):
+        shared[key] = fem.form(prepared), prepared  # No other object may take those ids.
+    values = [np.empty(0), *(constant.value.ravel() for constant in prepared.constants())]
+    constants = np.concatenate(values, dtype=PETSc.ScalarType)
+    return fem_petsc.assemble_matrix(shared[key][0], constants=constants)
+
+
+def _prepared(form: ufl.Form) -> ufl.Form:
+    """The form as this build of DOLFINx takes it."""
     domain = form.integrals()[0].ufl_domain()
     if COMPLEX_BUILD and form.arguments() and not is_multilinear(form):
         require(
@@ -43,7 +82,7 @@ def _compile(form: ufl.Form) -> fem.Form:
     integrals = [
         i.reconstruct(subdomain_data=tags.get(i.integral_type())) for i in form.integrals()
     ]
-    return fem.form(with_build_scalars(ufl.Form(integrals), domain))
+    return with_build_scalars(ufl.Form(integrals), domain)
 
 
 def assemble_scalar(form: ufl.Form) -> float:
@@ -63,7 +102,7 @@ def assemble_rows(
     form: ufl.Form, rows: Indices | None = None, columns: Indices | None = None
 ) -> sp.csr_array:
     """Assemble a bilinear form, and keep the given owned rows and columns, or all."""
-    matrix = fem_petsc.assemble_matrix(_compile(form))
+    matrix = _assemble_matrix(form)
     matrix.assemble()
     if rows is not None or columns is not None:
         selections = [
