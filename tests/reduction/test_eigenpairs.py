@@ -49,6 +49,10 @@ def test_type_and_tolerance_are_those_of_the_options(comm, exact, kind):
     assert error(comm, exact, eps_type=kind, eps_tol=1e-9) < 1e-7
 
 
+def test_a_block_wider_than_the_start_is_filled_with_random_vectors(comm, exact):
+    assert error(comm, exact, eps_type="lobpcg", eps_lobpcg_blocksize=16) < 1e-2
+
+
 def test_the_eigenvalues_are_wrong_without_what_slepc_returns(comm, exact, monkeypatch):
     # In place of its vectors, the start that it was given.
     monkeypatch.setattr(eigenpairs, "_lobpcg", lambda operator, action, start, *_: start[:, :1])

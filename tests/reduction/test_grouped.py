@@ -100,6 +100,20 @@ def test_only_equal_forms_are_assembled_once(comm):
     cases.assert_agrees(result, cases.reference(comm, case, 4e-3))
 
 
+def test_true_solves_in_pieces_give_the_same_cost_and_adjoint(comm, monkeypatch):
+    def evaluated():
+        scenario = reduced(band(comm, 1))._setup.reduction.scenarios[0]
+        assert scenario.loads.shape[1] > 2
+        return scenario.evaluate(scenario.loads)
+
+    value, adjoint = evaluated()
+    monkeypatch.setattr("dolfinx_sparsectl.reduction.scenario._MOST_ENTRIES", 1)
+    monkeypatch.setattr("dolfinx_sparsectl.reduction.scenario._NARROWEST", 1)
+    in_pieces = evaluated()
+    assert in_pieces[0] == pytest.approx(value, rel=1e-12)
+    np.testing.assert_allclose(in_pieces[1], adjoint, rtol=1e-9, atol=1e-14)
+
+
 def test_an_alpha_that_changed_after_the_scenarios_were_made_is_checked(comm):
     scenarios = sc.Scenarios(map(cases.problem, band(comm, 2)))
     scenarios.problems[1].alpha *= 2
