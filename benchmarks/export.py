@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 from feedback import office, timed
+from run import HEADER, line
 
 import dolfinx_sparsectl as sc
 from dolfinx_sparsectl.export.fmu import compiler
@@ -58,15 +59,19 @@ def compare(name: str, design: sc.Result) -> None:
         raise RuntimeError(f"{errors} steps in C have failed.")
     held = np.mean(np.any((expected == 0) | (expected == 500), axis=1))
     difference = np.max(abs(dials - expected)) / np.max(abs(expected))
-    print(
-        f"{name}: {len(controller.B)} states, at a limit in {held:.0%} of the periods\n"
-        f"  C: {1e6 * fast / REPEATS / PERIODS:.2f} µs, step: {1e6 * slow / PERIODS:.0f} µs: "
-        f"{fast / REPEATS / slow:.3f}× (≤ 0.1×), difference {difference:.0e} (≤ 1e-8)"
+    if not difference <= 1e-8:
+        raise RuntimeError(f"The dials in C differ by {difference:.0e} of the largest.")
+    label = f"a step in C against `step`, {name}: {len(controller.B)} states"
+    detail = (
+        f"{1e6 * fast / REPEATS / PERIODS:.2f} µs against {1e6 * slow / PERIODS:.0f} µs, "
+        f"at a limit in {held:.0%} of the periods, difference {difference:.0e}"
     )
+    print(line(label, detail, np.array([fast / REPEATS / slow]), "≤ 0.1×"))
 
 
 if __name__ == "__main__":
     problem, hardware = office()
+    print(HEADER)
     with warnings.catch_warnings(action="ignore"):
         plain = sc.place(problem, period=60, **hardware)
         compare("office", plain)

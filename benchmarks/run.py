@@ -21,7 +21,19 @@ Figures = dict[str, Any]
 ROOT = Path(__file__).resolve().parents[1]
 # The states and adjoints of the mean and 16 modes, and those of one certificate.
 FLOOR_COLUMNS = 4 * 17
+# The commit that the speed of `solve` is held against, and the least rounds that takes.
+REFERENCE, REFERENCE_ROUNDS = "5ec907e", 15
 HEADER = "| measure | figures | result | target |\n|---|---|---|---|"
+
+
+def output_of(command: list[str], source: Path = ROOT, options: str = "") -> list[str]:
+    """The lines that a command prints, with one thread and the package in the folder `source`."""
+    one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
+    one_thread["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} {options}"
+    paths = filter(None, (str(source), os.environ.get("PYTHONPATH")))
+    one_thread["PYTHONPATH"] = os.pathsep.join(paths)
+    done = subprocess.run(command, env=one_thread, stdout=subprocess.PIPE, check=True)
+    return done.stdout.decode().splitlines()
 
 
 @dataclass(frozen=True)
@@ -56,12 +68,7 @@ class Job:
                 "-n",
                 str(self.ranks),
             ]
-        one_thread = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-        one_thread["PETSC_OPTIONS"] = f"{os.environ.get('PETSC_OPTIONS', '')} {self.options}"
-        paths = filter(None, (str(self.source), os.environ.get("PYTHONPATH")))
-        one_thread["PYTHONPATH"] = os.pathsep.join(paths)
-        output = subprocess.run(command, env=one_thread, stdout=subprocess.PIPE, check=True).stdout
-        return json.loads(output.splitlines()[-1])
+        return json.loads(output_of(command, self.source, self.options)[-1])
 
 
 class Runs(list[Figures]):
@@ -116,9 +123,11 @@ def ranks(repeats: int) -> Iterator[str]:
 
 def scenarios(repeats: int) -> Iterator[str]:
     """Strong scaling with a factor for each of eight scenarios."""
-    one, two = side_by_side(repeats, Job("scenarios", 160), Job("scenarios", 160, ranks=2))
+    job = Job("scenarios", 160)
+    one, two, apart = side_by_side(repeats, job, replace(job, ranks=2), replace(job, copies=2))
     label = "2 ranks against 1, 8 scenarios at 160×160"
-    yield line(f"{label}: speed", f"{two} against {one}", one.all() / two.all(), "≥ 1.6×")
+    detail = f"{two} against {one}; two separate runs at once take {apart}"
+    yield line(f"{label}: speed", detail, one.all() / two.all(), "≥ 1.6×")
     alone, each = one.all("rank_gib"), two.all("rank_gib")
     detail = f"{np.median(each):.2f} against {np.median(alone):.2f} GiB above an idle process"
     yield line(f"{label}: memory of a rank", detail, each / alone, "≤ 0.65×")
@@ -159,18 +168,33 @@ def checked_out(release: str) -> Iterator[Path]:
         yield Path(folder)
 
 
+def beside_version(repeats: int, job: Job, source: Path) -> list[Runs]:
+    """The runs of this version and of an earlier one, which must find the same objective."""
+    new, old = side_by_side(repeats, job, replace(job, source=source))
+    if (difference := abs(new[0]["objective"] / old[0]["objective"] - 1)) > 1e-7:
+        raise RuntimeError(f"The earlier version's objective differs by {difference:.1e}.")
+    return [new, old]
+
+
 def against_release(repeats: int, source: Path) -> Iterator[str]:
-    """The time over that of an earlier version, which must find the same objective."""
+    """The time over that of an earlier version."""
     for label, job in (
         ("8 scenarios at 160×160, 1 rank", Job("scenarios", 160)),
         ("256×256, 1 rank", Job("ours", 256)),
         ("256×256, 2 ranks", Job("ours", 256, ranks=2)),
     ):
-        new, old = side_by_side(repeats, job, replace(job, source=source))
-        if (difference := abs(new[0]["objective"] / old[0]["objective"] - 1)) > 1e-7:
-            raise RuntimeError(f"The release's objective differs by {difference:.1e}.")
+        new, old = beside_version(repeats, job, source)
         detail = f"{new} against {old}"
         yield line(f"against the release, {label}", detail, new.all() / old.all(), "≤ 1×")
+
+
+def reference(repeats: int) -> Iterator[str]:
+    """The processor time of `solve` at the reference commit, over today's."""
+    rounds = max(repeats, REFERENCE_ROUNDS)
+    with checked_out(REFERENCE) as source:
+        new, old = (r.all("processor") for r in beside_version(rounds, Job("ours", 256), source))
+    label = f"`solve` at 256×256 against {REFERENCE}, processor time over {rounds} rounds"
+    yield line(label, f"{np.median(new):.3g} s against {np.median(old):.3g} s", old / new, "≥ 1.2×")
 
 
 def multigrid(repeats: int, n: int = 40, target: str = "≤ 2×") -> Iterator[str]:
@@ -280,7 +304,24 @@ def floor(repeats: int) -> Iterator[str]:
     )
 
 
+def rows_of(script: str, *arguments: str) -> Iterator[str]:
+    """The table that another script prints, without its header."""
+    command = [sys.executable, str(Path(__file__).with_name(script)), *arguments]
+    return (row for row in output_of(command) if row not in HEADER.splitlines())
+
+
+def bounds(repeats: int) -> Iterator[str]:
+    """Bounds and α = 0 against a plain solve."""
+    return rows_of("bounds.py", "--repeats", str(repeats))
+
+
+def export(_: int) -> Iterator[str]:
+    """The exported controller against the one in NumPy. It averages many steps, and runs once."""
+    return rows_of("export.py")
+
+
 OTHERS = (
+    reference,
     ranks,
     scenarios,
     agreement,
@@ -294,6 +335,8 @@ OTHERS = (
     hardware,
     path,
     online,
+    bounds,
+    export,
     floor,
 )
 BENCHMARKS = {
