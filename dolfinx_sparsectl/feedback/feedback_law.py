@@ -204,6 +204,11 @@ class FeedbackLaw(Law):
             content["plant"] = encode_arrays(self.dial_plant[0], _PLANT_AXES)
         return content
 
+    @property
+    def format_version(self) -> int:
+        """An earlier release must refuse a schedule, which it would drop."""
+        return super().format_version if self.plan.schedule is None else 5
+
     def files(self) -> dict[str, bytes]:
         """The controller's numbers and its script."""
         return controller_files(self.plan)

@@ -10,12 +10,13 @@ import numpy as np
 from .bounded_qp import nearest
 from .compensator import Compensator
 from .exceptions import InputError
-from .handover import Period, taken_over, watched
+from .handover import Period, left_by_schedule, taken_over, watched
 from .innovations import InnovationMonitor
 from .limits import Limits
 from .ndarrays import Array
 from .plan import ControllerPlan
 from .riccati import is_stable
+from .schedule import Course
 from .signals import Failures, doubt, entries_of, read_entries, read_indices, read_inputs
 
 # After a failure, the new controller watches so many past periods, from what the old one knew then.
@@ -40,8 +41,9 @@ class _Memory:
         change: The known inputs less those of the design.
         law: The controller in charge, at rest for these inputs.
         state: Its state.
-        passing: The part of `state` that comes from a change of the inputs or a takeover, as the
-            model expects it to decay. The sums leave it out, or each set-point would be overshot.
+        passing: The part of `state` that comes from a change of the inputs, a takeover or the end
+            of a schedule, as the model expects it to decay. The sums leave it out, or each
+            set-point would be overshot.
     """
 
     failures: Failures
@@ -62,6 +64,10 @@ class Controller:
     The arrays are real and flat, in the order of `sensors` and `devices`, then by component. They
     describe the controller of the whole hardware, also after a failure.
 
+    With a schedule, `mean_readings` and `mean_dials` are those that it plans for the next `step`.
+    After its last dials the controller goes over to its rest, and z jumps by the plant's planned
+    distance from there.
+
     Attributes:
         A: Of shape (states, states).
         B: Of shape (states, readings).
@@ -70,7 +76,7 @@ class Controller:
         mean_readings: The readings at the mean loads and `mean_dials`. Assigning to it moves `r`.
         mean_dials: The dials at rest for the present inputs, which for one scenario are the best
             constant ones. Assigning to it moves all dials, within their limits.
-        planned_readings: Like `mean_readings`, for the hardware that has not failed.
+        planned_readings: Like `mean_readings`, for the last `step` and the hardware that works.
         period: The time between two calls of `step`.
         delay: The periods after which the dials from `step` are to take effect.
     """
@@ -80,6 +86,8 @@ class Controller:
     ) -> None:
         self._plan = plan
         self._whole = plan.laws[Failures()]
+        self._course = Course(plan.schedule, self._whole, plan.blueprint.limits, plan.delay)
+        self._call = 0
         change = read_inputs(inputs, plan.inputs)
         law = plan.law_at(Failures(), change)
         zero = np.zeros(len(law.A))
@@ -97,18 +105,29 @@ class Controller:
         self._is_taking_over = applied is not None
         if readings is not None or applied is not None:
             self._take_over(readings, applied)
+        elif plan.schedule is not None:
+            self._start_on_schedule()
+
+    def _start_on_schedule(self) -> None:
+        """The devices are off, and the plant is where the schedule starts whatever the inputs."""
+        plan, whole, memory = self._plan, self._whole, self._memory
+        self._dials.extend([plan.blueprint.limits.off()] * (plan.delay + 1))
+        if memory.change.any():
+            designed = replace(memory, change=0 * memory.change, law=whole)
+            self._memory = self._at_inputs(designed, memory.change)
+            self._allow_for_move(whole, memory.law)
 
     def _take_over(self, readings: Any, applied: Any) -> None:
         plan, law = self._plan, self._memory.law
         gain, dials = plan.blueprint.mean.gain, None
         if readings is not None:
             readings = read_entries(readings, "readings", plan.reading_shape, ())
-            readings = readings - law.mean_readings
+            readings = readings - self._course.readings(0, law)
         if applied is None:
             applied = plan.blueprint.limits.off()
         else:
             applied = read_entries(applied, "applied", plan.dial_shape, ())
-            dials = applied - law.mean_dials
+            dials = applied - self._course.dials_before(law)
         state, passing = taken_over(law, gain, readings, dials)
         self._memory = replace(self._memory, state=state, passing=passing)
         self._dials.extend([applied] * (plan.delay + 1))
@@ -137,30 +156,31 @@ class Controller:
 
     @property
     def mean_readings(self) -> Array:
-        """The readings at rest."""
-        return _frozen(self._resting.mean_readings + self._reading_shift)
+        """The readings at rest, or those that a schedule plans for the next step."""
+        return _frozen(self._course.readings(self._call, self._resting) + self._reading_shift)
 
     @mean_readings.setter
     def mean_readings(self, value: Any) -> None:
         readings = read_entries(value, "mean_readings", self._plan.reading_shape, ())
-        self._reading_shift = readings - self._resting.mean_readings
+        self._reading_shift = readings - self._course.readings(self._call, self._resting)
 
     @property
     def mean_dials(self) -> Array:
-        """The dials at rest."""
-        return _frozen(self._resting.mean_dials + self._dial_shift)
+        """The dials at rest, or those that a schedule plans for the next step."""
+        return _frozen(self._course.dials(self._call, self._resting) + self._dial_shift)
 
     @mean_dials.setter
     def mean_dials(self, value: Any) -> None:
         dials = read_entries(value, "mean_dials", self._plan.dial_shape, ())
         if self._plan.blueprint.limits.exceeded(dials):
             raise InputError(f"mean_dials must lie within the limits, but it is {dials}.")
-        self._dial_shift = dials - self._resting.mean_dials
+        self._dial_shift = dials - self._course.dials(self._call, self._resting)
 
     @property
     def planned_readings(self) -> Array:
-        """The readings at rest, for the inputs and the failures of the last step."""
-        return _frozen(self._memory.law.mean_readings + self._reading_shift)
+        """The readings at rest or on schedule, for the last step with its inputs and failures."""
+        planned = self._course.planned_readings(max(self._call - 1, 0), self._memory.law)
+        return _frozen(planned + self._reading_shift)
 
     def __repr__(self) -> str:
         states, readings = self._whole.B.shape
@@ -200,6 +220,7 @@ class Controller:
             An array in the order of `devices`, with further axes for a vector control.
         """
         plan, sensors = self._plan, self._plan.reading_shape[0]
+        course, call = self._course, self._call
         failures = Failures.read(failed_devices, failed_sensors, plan.dial_shape[0], sensors)
         absent = (*read_indices(missing, "missing", sensors), *failures.sensors)
         seen = read_entries(readings, "readings", plan.reading_shape, absent)
@@ -212,6 +233,7 @@ class Controller:
         is_new = memory.answered != old.answered
         due = self._dials[0] if self._dials else memory.law.mean_dials + self._dial_shift
         last = self._dials[-1] if self._dials else due
+        carried = course.carried(call, last)
         fault = 0 * due if applied is None else applied - due
         with np.errstate(over="ignore", invalid="ignore"):
             jump = FADING * self._jump * (abs(self._jump) > 1e-12 * abs(due))
@@ -224,18 +246,20 @@ class Controller:
             state = memory.state + law.applied @ fault
             innovation = self._innovation(law, state, known)
             signal = law.prediction @ state + innovation
-            wish = law.mean_dials + self._dial_shift + law.C @ state + law.D @ signal
+            wish = self._wish(law, state, signal)
+            goal = self._relieved(memory, wish)
             limits = self._limits(memory, last)
-            speed = law.speeds(wish, state, signal, last) if law.braking or law.sums else 0 * wish
-            dials = own = self._nearest(law, law.braked(wish, speed), limits)
+            needs_speed = law.braking or law.sums
+            speed = law.speeds(wish, state, signal, carried) if needs_speed else 0 * wish
+            dials = own = self._nearest(law, law.braked(goal, speed), limits)
             if self._is_taking_over:
-                jump = last - own
+                jump = carried - own
             if jump.any():
                 dials = self._nearest(law, own + jump, limits)
             after = law.A @ state + law.B @ signal + law.windup @ (dials - wish)
             passing = memory.passing
             if law.sums:
-                room = None if law.is_catching_up(wish, speed, own, limits) else limits
+                room = None if law.is_catching_up(goal, speed, own, limits) else limits
                 after, passing = _with_sums_stopped(memory, after, own, room)
                 passing += law.windup @ (dials - own)
             if not np.isfinite(after @ after):
@@ -243,15 +267,21 @@ class Controller:
         if is_new:
             self._monitor = self._monitor.for_law(plan.blueprint.plants, plan.laws[memory.answered])
         if law is not rest:
-            moves = (law.mean_dials - rest.mean_dials, law.mean_readings - rest.mean_readings)
-            self._monitor.allow_for(*moves)
+            self._allow_for_move(rest, law)
         news = np.where(np.isnan(known), 0.0, innovation)
-        outliers = self._monitor.outliers(news, due + fault - law.mean_dials, self._reading_shift)
-        self._past.append(Period(known, dials - self._dial_shift, fault, change, law, memory.state))
+        # A schedule errs like the small model: in proportion to how far it is from rest.
+        offsets = course.planned_readings(call, law) - law.mean_readings + self._reading_shift
+        outliers = self._monitor.outliers(news, due + fault - law.mean_dials, offsets)
+        answer = course.dials_about_rest(call, dials - self._dial_shift)
+        ends_schedule = call + 1 == course.calls
+        self._past.append(Period(known, answer, fault, change, law, memory.state, ends_schedule))
         if not self._dials:
             self._dials.extend([due] * plan.delay)
         self._dials.append(dials)
         self._memory = _Memory(failures, memory.answered, change, law, after, passing)
+        if ends_schedule:
+            self._leave_schedule()
+        self._call += 1
         self._jump = jump
         self._is_taking_over = False
         reach = self._monitor.reach
@@ -260,8 +290,31 @@ class Controller:
             warnings.warn(doubt(seen, outliers, sensors), UserWarning, stacklevel=2)
         return dials.reshape(plan.dial_shape).copy()
 
+    def _leave_schedule(self) -> None:
+        """The plant stays where it is, so its deviation jumps from the schedule's to the rest's."""
+        memory = self._memory
+        left = left_by_schedule(self._plan, memory.answered)
+        passing = memory.passing + left if memory.law.sums else memory.passing
+        self._memory = replace(memory, state=memory.state + left, passing=passing)
+
+    def _allow_for_move(self, old: Compensator, new: Compensator) -> None:
+        dials = new.mean_dials - old.mean_dials
+        self._monitor.allow_for(dials, new.mean_readings - old.mean_readings)
+
+    def _wish(self, law: Compensator, state: Array, signal: Array) -> Array:
+        """The dials that the linear controller asks for."""
+        planned = self._course.dials(self._call, law)
+        return planned + self._dial_shift + law.C @ state + law.D @ signal
+
+    def _relieved(self, memory: _Memory, wish: Array) -> Array:
+        """The wish, with the schedule of failed devices handed to the others."""
+        if not memory.failures.devices or self._call >= self._course.calls:
+            return wish
+        dead = self._plan.masks(memory.failures)[0]
+        return wish + self._course.relief(self._call, memory.law, dead)
+
     def _known(self, seen: Array, absent: tuple[int, ...]) -> Array:
-        """The readings with NaN for those that are absent or absurd."""
+        """The readings about the rest, with NaN for those that are absent or absurd."""
         absurd = abs(seen) / ABSURD > abs(self._whole.mean_readings) + self._whole.spread
         if absurd.any():
             entry = int(np.argmax(absurd))
@@ -270,7 +323,8 @@ class Controller:
             warnings.warn(message, UserWarning, stacklevel=3)
         if absent:
             absurd |= entries_of(absent, self._plan.reading_shape)
-        return np.where(absurd, np.nan, seen - self._reading_shift)
+        known = self._course.readings_about_rest(self._call, seen - self._reading_shift)
+        return np.where(absurd, np.nan, known)
 
     def _innovation(self, law: Compensator, state: Array, known: Array) -> Array:
         """The readings less the expected ones. For an unknown one it is as it was of late."""
@@ -282,8 +336,9 @@ class Controller:
         """The limits after the user's shift, and within reach of the `last` dials."""
         law, stated = memory.law, self._plan.blueprint.limits
         limits = law.limits
-        if self._dial_shift.any():
-            rest = np.clip(law.mean_dials + self._dial_shift, stated.lower, stated.upper)
+        if self._dial_shift.any() or self._call < self._course.calls:
+            planned = self._course.dials(self._call, law)
+            rest = np.clip(planned + self._dial_shift, *stated.ends())
             limits = limits.holding(limits.lower == limits.upper, rest)
         if law.max_steps is not None and last is not None:
             # A plant may have been taken over beyond the limits, which matter more than the rate.
@@ -339,7 +394,7 @@ class Controller:
             law = memory.law
             state = memory.state + law.applied @ fault
             signal = law.prediction @ state + self._innovation(law, state, known)
-            wish = law.mean_dials + self._dial_shift + law.C @ state + law.D @ signal
+            wish = self._relieved(memory, self._wish(law, state, signal))
             dials.append(self._nearest(law, wish, self._limits(memory)))
         return working * (dials[0] + FADING * self._jump - dials[1])
 

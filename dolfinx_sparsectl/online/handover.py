@@ -1,4 +1,4 @@
-"""The state of a controller that takes over: from another one, or from a plant that has settled."""
+"""The state of a controller that takes over: from another, a settled plant or its schedule."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -26,6 +26,8 @@ class Period:
         change: The known inputs less those of the design.
         law: The controller that was in charge.
         state: Its state before this period.
+        ends_schedule: Whether these were the schedule's last dials. Up to then, `readings` and
+            `dials` are as far from rest as the true ones were from the schedule.
     """
 
     readings: Array
@@ -34,6 +36,7 @@ class Period:
     change: Array
     law: Compensator
     state: Array
+    ends_schedule: bool = False
 
 
 def watched(plan: ControllerPlan, failures: Failures, past: Sequence[Period]) -> Array:
@@ -57,7 +60,30 @@ def watched(plan: ControllerPlan, failures: Failures, past: Sequence[Period]) ->
         signal = np.where(unknown, law.prediction @ state, period.readings - law.mean_readings)
         wish = law.mean_dials + law.C @ state + law.D @ signal
         state = law.A @ state + law.B @ signal + law.windup @ (period.dials - wish)
+        if period.ends_schedule:
+            state = state + left_by_schedule(plan, failures)[:order]
     return state
+
+
+def left_by_schedule(plan: ControllerPlan, failures: Failures) -> Array:
+    """How far from rest the schedule's last call leaves the state of the law for some failures.
+
+    This is what the estimator would know, had it watched the planned run. So it has the dials that
+    wait in a delay or a lag, and does not take the last ones for settled. The sums are zero.
+    """
+    assert plan.schedule is not None
+    whole, gain = plan.laws[Failures()], plan.blueprint.mean.gain
+    law = plan.laws[failures].estimator
+    dials = plan.schedule.dials[plan.delay :] - whole.mean_dials
+    readings = plan.schedule.readings[: len(dials)] - whole.mean_readings
+    # The run starts with the devices off. What that does not explain is taken as in a cold start.
+    off = plan.blueprint.limits.off() - whole.mean_dials
+    unexplained = readings[0] - gain @ off
+    state = law.settled(off, gain @ off) + taken_over(law, gain, unexplained, None)[0]
+    observer = law.A - law.windup @ law.C
+    for news in readings @ (law.B - law.windup @ law.D).T + dials @ law.windup.T:
+        state = observer @ state + news
+    return np.append(state, np.zeros(plan.laws[failures].sums))
 
 
 def taken_over(

@@ -7,6 +7,7 @@ import numpy as np
 from .bounded_qp import nearest
 from .compensator import Compensator, Setting
 from .ndarrays import Array, Mask
+from .schedule import Schedule
 from .signals import Failures, entries_of
 from .synthesis import DesignModels
 
@@ -23,6 +24,7 @@ class ControllerPlan:
         dial_shape: The shape of all dials, with the devices along the first axis.
         reading_shape: The shape of all readings, with the sensors along the first axis.
         inputs: The known inputs, with the values for which the laws were designed.
+        schedule: What the controller follows before it goes over to its rest, or `None`.
     """
 
     laws: dict[Failures, Compensator]
@@ -32,8 +34,13 @@ class ControllerPlan:
     dial_shape: tuple[int, ...]
     reading_shape: tuple[int, ...]
     inputs: dict[str, float] = field(default_factory=dict)
+    schedule: Schedule | None = None
     _rests: dict[Failures, Setting] = field(default_factory=dict, repr=False)
     _settled: dict[Failures, Array] = field(default_factory=dict, repr=False)
+
+    def __post_init__(self) -> None:
+        if self.schedule is not None:
+            self.schedule.check(*self.laws[Failures()].D.shape, self.delay)
 
     def masks(self, failures: Failures) -> tuple[Mask, Mask]:
         """Which entries of the flat dials, and of the flat readings, have failed."""

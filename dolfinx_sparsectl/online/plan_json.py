@@ -11,11 +11,12 @@ from .limits import Limits
 from .ndarrays import Array
 from .plan import ControllerPlan
 from .sampled_plant import MeanResponse, SampledPlant
+from .schedule import Schedule
 from .signals import Failures
 from .synthesis import DesignModels
 
 # The axes of each array: devices (k), dials (d), readings (r), states (n), states and dials (j),
-# and known inputs (p).
+# known inputs (p), and a schedule's periods (t) and their ends (e).
 _LAW_AXES = {
     "A": "nn",
     "B": "nr",
@@ -45,6 +46,8 @@ LIMIT_AXES = {"lower": "d", "upper": "d", "radii": "k"}
 _LAW_EXTRAS = {"jumps": "np", "max_steps": "d", "sum_metric": "dd"}
 _PLANT_EXTRAS = {"jumps": "np"}
 INPUT_AXES = {"input_loads": "dp", "input_readings": "rp"}
+# From format version 5 on.
+_SCHEDULE_AXES = {"dials": "td", "readings": "er"}
 _OPTIONAL = _LAW_EXTRAS.keys() | INPUT_AXES.keys()
 _UNBOUNDED = LIMIT_AXES.keys() | {"max_steps"}
 
@@ -93,7 +96,7 @@ def encode_plan(plan: ControllerPlan) -> dict[str, Any]:
         "depth": law.depth,
         "demands": {"integral": demands.integral, "margin": demands.margin},
     }
-    return (steered if demands or plan.inputs else {}) | {
+    content = (steered if demands or plan.inputs else {}) | {
         "period": plan.period,
         "delay": plan.delay,
         "dial_shape": list(map(int, plan.dial_shape)),
@@ -103,6 +106,9 @@ def encode_plan(plan: ControllerPlan) -> dict[str, Any]:
         "blueprint": encode_arrays(blueprint.limits, LIMIT_AXES)
         | {"caution": blueprint.caution, "plants": plants},
     }
+    if plan.schedule is not None:
+        content["schedule"] = encode_arrays(plan.schedule, _SCHEDULE_AXES)
+    return content
 
 
 def decode_plan(content: dict[str, Any]) -> ControllerPlan:
@@ -134,4 +140,12 @@ def decode_plan(content: dict[str, Any]) -> ControllerPlan:
     period, delay = float(content["period"]), int(content["delay"])
     if not (period > 0 and delay >= 0 and blueprint.plants):
         raise ValueError("the controller has impossible numbers")
-    return ControllerPlan({Failures(): law}, blueprint, period, delay, dials, readings, inputs)
+    schedule = _decode_schedule(content["schedule"], sizes) if "schedule" in content else None
+    laws = {Failures(): law}
+    return ControllerPlan(laws, blueprint, period, delay, dials, readings, inputs, schedule)
+
+
+def _decode_schedule(content: dict[str, Any], sizes: dict[str, int]) -> Schedule:
+    periods = len(content["dials"])
+    own = sizes | {"t": periods, "e": periods + 1}
+    return Schedule(**decode_arrays(content, _SCHEDULE_AXES, own))

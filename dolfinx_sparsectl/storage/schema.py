@@ -8,7 +8,7 @@ from typing import Any
 
 FORMAT = "dolfinx_sparsectl"
 # The newest version. A save has the lowest one that can hold its law.
-VERSION = 4
+VERSION = 5
 
 MANIFEST = "manifest.json"
 SUMMARY = "summary.json"
@@ -37,7 +37,7 @@ _KEYS = {
     LAW: "mesh region_dimension nodes scenarios complex",
     CONTROLLER: "period delay dial_shape reading_shape A B C D windup applied prediction spread "
     "metric lower upper radii mean_dials mean_readings blueprint inputs demands jumps max_steps "
-    "braking sum_metric depth",
+    "braking sum_metric depth schedule",
 }
 
 _ARRAY = re.compile(
