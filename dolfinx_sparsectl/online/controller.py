@@ -28,6 +28,10 @@ FADING = 0.9
 # A reading this many times its usual size is a driver's code for "no value".
 ABSURD = 1e15
 
+# The monitor allows for errors of a tenth of the distance from rest. So an innovation that is sure
+# to come counts as so many times as far, which leaves as much again to spare.
+_FORESEEN = 20.0
+
 _OVERFLOW = "The controller's state would overflow. Check readings, applied and inputs."
 
 
@@ -296,6 +300,10 @@ class Controller:
         left = left_by_schedule(self._plan, memory.answered)
         passing = memory.passing + left if memory.law.sums else memory.passing
         self._memory = replace(memory, state=memory.state + left, passing=passing)
+        # The small model's error along the schedule shows only from now on, and all at once.
+        planned = self._course.planned_readings(self._course.calls, self._whole)
+        error = planned - self._whole.mean_readings - memory.law.prediction @ left
+        self._monitor.allow_for(0 * self._dial_shift, _FORESEEN * error)
 
     def _allow_for_move(self, old: Compensator, new: Compensator) -> None:
         dials = new.mean_dials - old.mean_dials

@@ -4,6 +4,7 @@ import json
 import subprocess
 import sys
 import warnings
+from dataclasses import replace
 from functools import cache
 
 from mpi4py import MPI
@@ -18,6 +19,7 @@ from scipy.optimize import lsq_linear
 from whole_loop import WholeLoop
 
 import dolfinx_sparsectl as sc
+from dolfinx_sparsectl.online.schedule import Schedule
 
 HEATERS = [(0.5, 0.25), (0.75, 0.75), (0.25, 0.75)]
 THERMOMETERS = [(0.375, 0.375), (0.875, 0.625), (0.25, 0.875)]
@@ -237,4 +239,29 @@ def test_a_saved_controller_loads_and_runs_with_numpy_alone(comm, folder):
         (folder / "controller.json").write_text("{}")
     comm.barrier()
     with pytest.raises(sc.InputError, match=r"controller\.json is cut off"):
+        sc.load(folder, comm)
+
+
+def test_a_save_keeps_a_schedule_under_a_new_version(comm, folder):
+    record = design(limits=(-4.0, 6.0))._record
+    schedule = Schedule(np.linspace(-4, 6, 12).reshape(4, 3), np.linspace(0, 1, 15).reshape(5, 3))
+    laws = tuple(replace(law, plan=replace(law.plan, schedule=schedule)) for law in record.laws)
+    sc.Result(replace(record, laws=laws), None).save(folder)
+    law = sc.load(folder, comm)
+    assert law.summary["format_version"] == 5
+    controller = law.controller()
+    assert [controller.step(r).tolist() for r in schedule.readings[:4]] == schedule.dials.tolist()
+
+    def alone(_):
+        command = [sys.executable, "-B", "-c", _ALONE, json.dumps(schedule.readings.tolist())]
+        run = subprocess.run(command, cwd=folder, capture_output=True, text=True, check=False)
+        content = json.loads((folder / "controller.json").read_text())
+        del content["schedule"]
+        (folder / "controller.json").write_text(json.dumps(content))
+        return run
+
+    run = on_first_rank(comm, alone)
+    assert not run.returncode, run.stderr
+    assert json.loads(run.stdout)[:4] == schedule.dials.tolist()
+    with pytest.raises(sc.InputError, match=r"controller\.json"):
         sc.load(folder, comm)
