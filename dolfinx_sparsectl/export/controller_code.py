@@ -4,7 +4,7 @@ import numpy as np
 
 from ..online.compensator import RETURNING, Compensator
 from ..online.controller import ABSURD, FADING
-from ..online.handover import taken_over
+from ..online.handover import left_by_schedule, taken_over
 from ..online.innovations import InnovationMonitor
 from ..online.ndarrays import Array, padded
 from ..online.plan import ControllerPlan
@@ -23,6 +23,7 @@ def controller_code(plan: ControllerPlan) -> LawCode:
         "HAS_SUMS": law.sums > 0,
         "HAS_RATE_LIMIT": law.max_steps is not None,
         "HAS_BRAKING": _brakes(law),
+        "HAS_SCHEDULE": plan.schedule is not None,
     }
     sizes = [
         Definition("STATES", "The entries of the controller's state.", states),
@@ -34,6 +35,14 @@ def controller_code(plan: ControllerPlan) -> LawCode:
     constants = [*_linear(plan, states), *_limited(plan, states), *_takeover(plan, states)]
     if plan.inputs:
         constants += _planning(plan, states)
+    readings = law.mean_readings
+    applied = law.mean_dials
+    if plan.schedule is not None:
+        calls = len(plan.schedule.dials) - int(plan.delay)
+        sizes += [Definition("SCHEDULED", "The steps that follow the schedule.", calls)]
+        constants += _scheduled(plan, states)
+        readings = plan.schedule.readings[0]
+        applied = plan.blueprint.limits.off()
     return LawCode(
         template="controller",
         switches=switches,
@@ -42,8 +51,8 @@ def controller_code(plan: ControllerPlan) -> LawCode:
         limits=plan.blueprint.limits,
         sensors=plan.reading_shape[0],
         inputs=plan.inputs,
-        readings=law.mean_readings,
-        applied=law.mean_dials,
+        readings=readings,
+        applied=applied,
         dials=law.mean_dials,
         period=float(plan.period),
         workload=_workload(plan, states),
@@ -161,6 +170,20 @@ def _planning(plan: ControllerPlan, states: int) -> list[Definition]:
     ]
 
 
+def _scheduled(plan: ControllerPlan, states: int) -> list[Definition]:
+    """What it needs to follow a schedule, and to leave it."""
+    assert plan.schedule is not None
+    dials = plan.schedule.dials[plan.delay :]
+    readings = plan.schedule.readings[: len(dials)]
+    left = padded(left_by_schedule(plan, Failures())[None], 1, states)[0]
+    return [
+        Definition("DIALS_OFF", "The dials before the schedule.", plan.blueprint.limits.off()),
+        Definition("DIAL_SCHEDULE", "The planned answer of each step.", dials),
+        Definition("READING_SCHEDULE", "The planned readings of each step.", readings),
+        Definition("LEFT_BY_SCHEDULE", "How far from rest the schedule leaves z.", left),
+    ]
+
+
 def _workload(plan: ControllerPlan, states: int) -> Workload:
     """Counted from `c/controller.c`, with each optional part at its most."""
     law = plan.laws[Failures()]
@@ -173,5 +196,5 @@ def _workload(plan: ControllerPlan, states: int) -> Workload:
         products += (states + 2 * readings + dials) * states + (dials + 2) * dials
     if inputs:
         products += (2 * states + dials + readings + 1) * (dials + inputs)
-    state = 2 * states + 2 * readings + (plan.delay + 4) * dials + inputs
-    return Workload(programs, products, 2 * state + 4 * states + 3 * readings + 20 * dials + inputs)
+    state = 2 * states + 2 * readings + (plan.delay + 4) * dials + inputs + 1
+    return Workload(programs, products, 2 * state + 4 * states + 3 * readings + 21 * dials + inputs)

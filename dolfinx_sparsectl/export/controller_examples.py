@@ -13,6 +13,7 @@ from ..online.exceptions import InputError, SolverError
 from ..online.ndarrays import Array
 from ..online.plan import ControllerPlan
 from ..online.riccati import spectral_radius
+from ..online.schedule import Course
 from ..online.signals import Failures
 from .examples import Example, Examples, scatter, telling_inputs, without_sensor
 
@@ -25,19 +26,36 @@ _MOST_GROWTH = 1e3
 
 
 def controller_examples(plan: ControllerPlan) -> Examples:
-    """Runs from rest and from a takeover."""
+    """Runs from rest or the start of a schedule, from a takeover, and through a whole schedule."""
     law = plan.laws[Failures()]
     growth = math.log(max(spectral_radius(law.A), 1 + 1e-9))
-    length = max(1, min(_CALLS + plan.delay, int(math.log(_MOST_GROWTH) / growth)))
+    longest = max(1, int(math.log(_MOST_GROWTH) / growth))
+    length = min(_CALLS + plan.delay, longest)
     runs = [[*_calls(plan, size, length)] for size in _SIZES]
+    course = _course(plan)
+    if course.calls:
+        runs.append([*_on_schedule(plan, min(course.calls + _CALLS // 2, longest))])
     takeover = [*_calls(plan, _SIZES[0], min(length, _CALLS // 2))]
-    applied = law.mean_dials + _SIZES[0] * _usual_dials(plan) * scatter(0, len(law.D))
+    slip = _SIZES[0] * _usual_dials(plan) * scatter(0, len(law.D))
+    applied = course.dials_before(law) + slip
     takeover[0] = replace(takeover[0], calls="TAKE_OVER_AND_STEP", applied=applied)
     calls = [call for run in (*runs, takeover) for call in _answered(plan, run)]
     matrices = [law.metric]
     matrices += [] if law.sum_metric is None else [law.sum_metric]
     matrices += [plan.blueprint.mean.hessian] if plan.inputs else []
     return Examples(calls, matrices)
+
+
+def _course(plan: ControllerPlan) -> Course:
+    return Course(plan.schedule, plan.laws[Failures()], plan.blueprint.limits, plan.delay)
+
+
+def _on_schedule(plan: ControllerPlan, length: int) -> Iterator[Example]:
+    """The arguments of a run on the planned readings."""
+    course = _course(plan)
+    for index in range(length):
+        readings = course.planned_readings(index, plan.laws[Failures()])
+        yield Example("STEP" if index else "INIT_AND_STEP", readings, None, None, readings[:0])
 
 
 def _usual_dials(plan: ControllerPlan) -> Array:
@@ -51,8 +69,10 @@ def _calls(plan: ControllerPlan, size: float, length: int) -> Iterator[Example]:
     law, mean = plan.laws[Failures()], plan.blueprint.mean
     sensors = plan.reading_shape[0]
     usual = size * _usual_dials(plan)
+    course = _course(plan)
     for index in range(length):
-        readings = law.mean_readings + size * law.spread * scatter(index, len(law.spread))
+        errors = size * law.spread * scatter(index, len(law.spread))
+        readings = course.planned_readings(index, law) + errors
         inputs = applied = None
         if index % 4 == 1 and mean.input_loads is not None:
             change = telling_inputs(mean.hessian, mean.input_loads, usual)

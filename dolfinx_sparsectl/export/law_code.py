@@ -40,7 +40,7 @@ class LawCode:
         limits: The limits of the dials.
         sensors: The number of sensors.
         inputs: The known inputs, with their values in the design.
-        readings: Readings for which the law rests.
+        readings: Readings for which the law rests, or with which its schedule starts.
         applied: The applied dials that go with those.
         dials: The dials at rest.
         period: The time between two steps, or `None` for a static law.

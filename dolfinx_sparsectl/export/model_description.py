@@ -38,9 +38,11 @@ def variables_of(code: LawCode, legend: Legend) -> list[Variable]:
 
     readings = reals("reading", legend.readings, "input", code.readings.tolist())
     numbered = reals("input", legend.inputs, "input", [*code.inputs.values()])
+    # A controller starts with the dials that it takes to have acted.
+    first = code.dials if code.period is None else code.applied
     others = [
         *reals("applied", legend.dials, "input", code.applied.tolist()),
-        *reals("dial", legend.dials, "output", code.dials.tolist()),
+        *reals("dial", legend.dials, "output", first.tolist()),
         Variable("status", "What the last step in C returned", "Integer", "output", 0),
     ]
     if code.period is not None:

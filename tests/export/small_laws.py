@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 from online.small_plants import random_plant
 
+from dolfinx_sparsectl.online.bounded_qp import nearest
 from dolfinx_sparsectl.online.compensator import optimal_compensator
 from dolfinx_sparsectl.online.controller import Controller
 from dolfinx_sparsectl.online.integral import with_sums
 from dolfinx_sparsectl.online.limits import Limits
 from dolfinx_sparsectl.online.plan import ControllerPlan
 from dolfinx_sparsectl.online.sampled_plant import MeanResponse
+from dolfinx_sparsectl.online.schedule import Schedule
 from dolfinx_sparsectl.online.signals import Failures
 from dolfinx_sparsectl.online.synthesis import DesignModels, with_spread
 from dolfinx_sparsectl.static.dial_program import DialProgram
@@ -33,6 +35,7 @@ class Features:
     rate: bool = False
     held: bool = False
     constant: bool = False
+    scheduled: int = 0
     decades: float = 0
     seed: int = 0
 
@@ -116,7 +119,21 @@ def small_plan(features):
         law = replace(law, max_steps=0.25 * dials, braking=0.25)
     laws = {Failures(): with_spread(models.plants, law)}
     shapes = (f.devices, f.components), (f.sensors, f.per_sensor)
-    return ControllerPlan(laws, models, 0.5, f.delay, *shapes, f.design_inputs)
+    schedule = small_schedule(f, plant, law) if f.scheduled else None
+    return ControllerPlan(laws, models, 0.5, f.delay, *shapes, f.design_inputs, schedule)
+
+
+def small_schedule(features, plant, law):
+    """From rest, dials that swing between their limits as fast as they may."""
+    limits, units = features.limits, features.dial_units
+    dials, states = [limits.off()], [np.zeros(plant.order)]
+    for period in range(features.scheduled):
+        wish = 1.5 * units * np.sin(0.3 * period + np.arange(len(units)))
+        allowed = limits.near(dials[-1], 0.25 * units) if features.rate else limits
+        moved = nearest(np.diag(units**-2), wish[None], allowed)[0]
+        dials.append(dials[-1] if period < features.delay else moved)
+        states.append(plant.transition @ states[-1] + plant.inputs @ (dials[-1] - law.mean_dials))
+    return Schedule(np.array(dials[1:]), law.mean_readings + np.array(states) @ plant.outputs.T)
 
 
 def small_program(features, noise=0.1, modes=5, condition=1e3):

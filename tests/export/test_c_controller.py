@@ -20,6 +20,8 @@ CASES = {
     "all": ALL,
     "all, in vectors": replace(ALL, devices=2, components=2, per_sensor=2, amplitude=True),
     "far units": Features(components=2, box=True, amplitude=True, inputs=1, decades=30, seed=1),
+    "schedule": replace(ALL, scheduled=24),
+    "schedule, held dial": Features(box=True, held=True, amplitude=True, inputs=1, scheduled=45),
 }
 
 
@@ -67,6 +69,21 @@ def test_it_follows_step_from_rest_and_from_a_takeover(tmp_path, features):
     assert law.take_over(readings, [*inputs.values()], applied) == in_c.OK
     expected = closed_loop(plan, features, python_step(plan, readings, applied, inputs), 30)
     assert closed_loop(plan, features, law.step, 30) == pytest.approx(expected, abs=1e-8)
+
+
+def test_it_gives_a_schedule_exactly_and_restarts_it(tmp_path):
+    features = Features(constant=True, box=True, delay=1, scheduled=5)
+    plan, law = compiled(features, tmp_path)
+    for _ in range(2):
+        law.call("init", law.state.ctypes)
+        assert law.attempt([np.inf, 0])[1].tolist() == features.limits.off().tolist()
+        dials = [law.step(readings).tolist() for readings in plan.schedule.readings]
+        assert dials[:4] == plan.schedule.dials[1:].tolist()
+        assert dials[4:] == [plan.laws[Failures()].mean_dials.tolist()] * 2
+    # The counter has stopped, so a step without news changes nothing.
+    before = law.state.tobytes()
+    law.step([np.nan, np.nan])
+    assert law.state.tobytes() == before
 
 
 def test_a_takeover_from_beyond_the_limits_with_a_dead_sensor(running):

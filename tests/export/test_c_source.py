@@ -28,7 +28,7 @@ int main(void) { return oven_self_test() + room_self_test(); }
 @pytest.fixture(scope="module")
 def codes():
     dials = dial_code(small_program(ALL), ALL.sensors, ALL.design_inputs)
-    return {"oven": controller_code(small_plan(ALL)), "room": dials}
+    return {"oven": controller_code(small_plan(replace(ALL, scheduled=6))), "room": dials}
 
 
 def test_two_optimised_exports_link_into_one_program(codes, tmp_path):

@@ -87,6 +87,21 @@ def test_it_is_valid_and_its_sources_fit_the_standards_headers(path, tmp_path):
     build("-fsyntax-only", "-Wmissing-prototypes", "-I", headers, *tmp_path.glob("sources/*.c"))
 
 
+def test_it_follows_a_schedule(tmp_path):
+    features = replace(ALL, scheduled=12)
+    plan = small_plan(features)
+    path = archive(controller_code(plan), tmp_path)
+    assert validation.validate_fmu(path) == []
+    driven = Driven(path, tmp_path / "unpacked")
+    driven.start()
+    driven.fmu.exitInitializationMode()
+    starts = driven.fmu.getReal([driven.numbers[f"dial_{index}"] for index in range(3)])
+    assert starts == features.limits.off().tolist()
+    expected = closed_loop(plan, features, python_step(plan), 20)
+    assert closed_loop(plan, features, driven.step, 20) == pytest.approx(expected, abs=1e-8)
+    driven.fmu.freeInstance()
+
+
 def test_it_follows_step_with_any_communication_steps(plan, driven):
     driven.fmu.exitInitializationMode()
     expected = closed_loop(plan, ALL, python_step(plan))

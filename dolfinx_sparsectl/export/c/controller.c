@@ -5,6 +5,8 @@
  */
 #include "preamble.c"
 
+#include "course.c"
+
 /* ---- The limits ------------------------------------------------------------------------------ */
 
 typedef struct {
@@ -60,8 +62,9 @@ static int move_within(const double *metric, const double *lower, const double *
 static void find_range(const law_state *state, range *allowed)
 {
     for (int i = 0; i < LAW_DIALS; i++) {
-        allowed->lower[i] = IS_HELD[i] ? state->planned_dials[i] : LOWER[i];
-        allowed->upper[i] = IS_HELD[i] ? state->planned_dials[i] : UPPER[i];
+        const double held = clamp(dial_on_course(state, i), LOWER[i], UPPER[i]);
+        allowed->lower[i] = IS_HELD[i] ? held : LOWER[i];
+        allowed->upper[i] = IS_HELD[i] ? held : UPPER[i];
 #if HAS_RATE_LIMIT
         const double least = state->dials[i] - MOST_CHANGE[i];
         const double most = state->dials[i] + MOST_CHANGE[i];
@@ -127,9 +130,9 @@ static int follow_inputs(law_state *state, const double *inputs)
 #endif
 /* ---- The law ---------------------------------------------------------------------------------
  *
- * With r the readings less the planned ones, the controller wishes for planned_dials + C z + D r,
- * and sets the nearest dials within the limits. Then z becomes A z + B r + WINDUP (dials - wish),
- * so it knows what was really set.
+ * With r the readings less those on course, the controller adds C z + D r to the dials on course,
+ * and sets the dials within the limits that are nearest to this wish. Then z becomes
+ * A z + B r + WINDUP (dials - wish), so it knows what was really set.
  */
 
 /* A jump below this share of its dial has faded. */
@@ -142,6 +145,7 @@ typedef struct {
 #if HAS_BRAKING || HAS_SUMS
     double speed[LAW_DIALS];  /* How far the wish will move in a period, if the dials stay. */
 #endif
+    double carried[LAW_DIALS]; /* The dials that are as far off course as the last ones were. */
     range allowed;
     double own[LAW_DIALS];    /* The allowed dials that are nearest to the wish, after braking. */
     double dials[LAW_DIALS];  /* Those with what is left of the jump at a takeover. */
@@ -162,7 +166,7 @@ static void find_signal(law_state *state, const double *readings, double *signal
         if (is_unknown(readings, i)) {
             signal[i] = expected + state->bias[i];
         } else {
-            signal[i] = readings[i] - state->planned_readings[i];
+            signal[i] = readings[i] - reading_on_course(state, i);
             const double news = signal[i] - expected - state->bias[i];
             state->bias[i] += (1.0 - FADING) * clamp(news, -PLAUSIBLE[i], PLAUSIBLE[i]);
         }
@@ -178,7 +182,10 @@ static void respond(law_state *state, const double *readings, stages *now)
         now->drift[i] = dot(LAW_STATES, &A[i * LAW_STATES], state->z);
     }
     add_product(LAW_STATES, LAW_READINGS, B, signal, now->drift);
-    copy(LAW_DIALS, state->planned_dials, now->wish);
+    for (int i = 0; i < LAW_DIALS; i++) {
+        now->wish[i] = dial_on_course(state, i);
+        now->carried[i] = carried_dial(state, i);
+    }
     add_product(LAW_DIALS, LAW_STATES, C, state->z, now->wish);
     add_product(LAW_DIALS, LAW_READINGS, D, signal, now->wish);
 }
@@ -196,7 +203,7 @@ static void find_next(const stages *now, const double *dials, double *next)
 static void find_speed(const law_state *state, stages *now)
 {
     double change[LAW_STATES];
-    find_next(now, state->history[LAW_DELAY], change);
+    find_next(now, now->carried, change);
     subtract(LAW_STATES, change, state->z, change);
     for (int i = 0; i < LAW_DIALS; i++) {
         now->speed[i] = dot(LAW_STATES, &SPEED[i * LAW_STATES], change);
@@ -211,7 +218,7 @@ static int bridge_jump(law_state *state, stages *now)
     for (int i = 0; i < LAW_DIALS; i++) {
         double *jump = &state->jump[i];
         if (state->is_taking_over) {
-            *jump = state->history[LAW_DELAY][i] - now->own[i];
+            *jump = now->carried[i] - now->own[i];
         } else {
             *jump = fabs(*jump) > FADED * fabs(state->history[0][i]) ? FADING * *jump : 0.0;
         }
@@ -341,6 +348,9 @@ static int move_on(law_state *state, stages *now)
     }
 #endif
     copy(LAW_STATES, now->next, state->z);
+#if HAS_SCHEDULE
+    next_row(state);
+#endif
     for (int age = 0; age < LAW_DELAY; age++) {
         copy(LAW_DIALS, state->history[age + 1], state->history[age]);
     }
@@ -376,10 +386,16 @@ static void fill_history(law_state *state, const double *dials)
 static int settle(law_state *state, const double *readings, const double *applied)
 {
     double away[LAW_DIALS + LAW_READINGS]; /* From the plan: the dials, then the readings. */
+#if HAS_SCHEDULE
+    for (int i = 0; i < LAW_DIALS; i++) {
+        away[i] = applied[i] - (state->planned_dials[i] - DIALS_AT_REST[i] + DIALS_OFF[i]);
+    }
+#else
     subtract(LAW_DIALS, applied, state->planned_dials, away);
+#endif
     for (int i = 0; i < LAW_READINGS; i++) {
         const double expected = dot(LAW_DIALS, &READINGS_PER_DIAL[i * LAW_DIALS], away);
-        const double seen = readings[i] - state->planned_readings[i];
+        const double seen = readings[i] - reading_on_course(state, i);
         away[LAW_DIALS + i] = is_unknown(readings, i) ? expected : seen;
     }
     for (int i = 0; i < LAW_STATES; i++) {
@@ -406,7 +422,11 @@ void law_init(law_state *state)
         *state = (law_state){.is_taking_over = 0};
         copy(LAW_DIALS, DIALS_AT_REST, state->planned_dials);
         copy(LAW_READINGS, READINGS_AT_REST, state->planned_readings);
+#if HAS_SCHEDULE
+        fill_history(state, DIALS_OFF);
+#else
         fill_history(state, DIALS_AT_REST);
+#endif
     }
 }
 

@@ -4,6 +4,11 @@
  * once, and law_step every LAW_PERIOD. The dials of a step are to take effect LAW_DELAY periods
  * later, and to be held. Your loop has that delay, not law_step.
  *
+#if HAS_SCHEDULE
+ * It follows a schedule in the first LAW_SCHEDULED steps after law_init or law_take_over, and
+ * regulates what deviates from that. Then it goes over to its rest.
+ *
+#endif
  * It leaves out the new controller that Python designs after a failure, the warnings of implausible
  * readings, and the assignment to mean_readings and mean_dials.
  *
@@ -35,10 +40,17 @@ typedef struct {
     double history[LAW_DELAY + 1][LAW_DIALS]; /* The latest dials, the newest last. */
     double dials[LAW_DIALS];                  /* The newest, within the limits. */
     double jump[LAW_DIALS];                   /* What is left of the jump at a takeover. */
+#if HAS_SCHEDULE
+    long row;                                 /* The steps so far, up to LAW_SCHEDULED. */
+#endif
     int is_taking_over;
 } law_state;
 
+#if HAS_SCHEDULE
+/* Starts the schedule, with a plant that is on it and whose devices are off. */
+#else
 /* Starts with a plant at rest under the planned dials, for the inputs of the design. */
+#endif
 void law_init(law_state *state);
 
 /* Finds the dials of one period, and returns LAW_OK or an error.
@@ -58,6 +70,9 @@ int law_step(law_state *state, const double *readings, const double *inputs,
 /* Starts anew, at any time after law_init, with a plant that has settled at these readings under
  * these applied dials. The next step does not move the dials, if they are within the limits.
  * Returns LAW_OK or an error.
+#if HAS_SCHEDULE
+ * The schedule starts anew too, and its own moves come on top, also in that step.
+#endif
  *
  * A missing reading is taken to be what the dials should give. Only `inputs` may be NULL, for those
  * of the design.
