@@ -40,7 +40,8 @@ class ControllerPlan:
 
     def __post_init__(self) -> None:
         if self.schedule is not None:
-            self.schedule.check(*self.laws[Failures()].D.shape, self.delay)
+            dials, readings = self.laws[Failures()].D.shape
+            self.schedule.check(dials, readings, self.delay)
 
     def masks(self, failures: Failures) -> tuple[Mask, Mask]:
         """Which entries of the flat dials, and of the flat readings, have failed."""

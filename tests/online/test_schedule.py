@@ -41,7 +41,7 @@ def stepping(controller, **arguments):
 @pytest.mark.parametrize("rod", RODS.values(), ids=RODS)
 def test_it_gives_the_schedule_exactly_and_then_settles_without_overshoot(rod):
     plan = scheduled_plan(rod)
-    dials, readings = run(rod, stepping(Controller(plan)), 180)
+    dials, readings = run(rod, stepping(Controller(plan)), 160)
     assert dials[:PERIODS].tolist() == plan.schedule.dials.tolist()
     assert dials.max() == MOST
     assert dials[-1] == pytest.approx(best_dials(), rel=1e-4)
@@ -90,6 +90,16 @@ def test_deviations_move_as_they_do_about_the_rest(arguments):
         assert deviation == pytest.approx(acted[1][-1] - law.mean_dials, abs=1e-9)
         planned = resting.planned_readings - law.mean_readings + schedule.readings[call] - 1
         assert following.planned_readings == pytest.approx(planned)
+
+
+def test_the_schedules_own_moves_do_not_brake():
+    """A fast heater's jumps would move the wishes of the slow ones faster than they can follow."""
+    steps = np.array([0.01, MOST, 0.01])
+    law = replace(steady_plan(Rod()).laws[Failures()], max_steps=steps, braking=1.0)
+    dials = np.cumsum([steps / 2, steps / 2, steps * [1, -1, 1]], axis=0)
+    schedule = Schedule(dials, np.zeros((4, 2)))
+    controller = Controller(replace(steady_plan(Rod()), laws={Failures(): law}, schedule=schedule))
+    assert np.array([controller.step([0, 0]) for _ in dials]) == pytest.approx(dials, abs=1e-12)
 
 
 def test_the_means_are_those_of_the_next_step_and_an_error_does_not_count():
@@ -189,6 +199,19 @@ def test_the_others_make_up_for_a_failed_device():
         return blind.step(seen, failed_devices=[1], missing=[0, 1] * (45 < period < 70))
 
     assert run(rod, with_gaps, 75)[1] == pytest.approx(readings[:75], abs=0.05)
+
+
+def test_a_failed_devices_share_goes_to_the_others_at_once():
+    rod = Rod(delay=2, lag=True)
+    steady, others = steady_plan(rod), [0, 2]
+    whole, left = steady.laws[Failures()], steady.law(Failures((1,), ()))
+    # The schedule is the rest, but for five more of the dead device.
+    dials = np.tile(whole.mean_dials + np.array([0, 5, 0]), (4, 1))
+    schedule = Schedule(dials, np.tile(whole.mean_readings, (5, 1)))
+    controller = Controller(replace(steady, schedule=schedule))
+    answer = controller.step(left.mean_readings, failed_devices=[1])
+    share = np.linalg.solve(whole.metric[np.ix_(others, others)], 5 * whole.metric[others, 1])
+    assert answer[others] == pytest.approx(left.mean_dials[others] + share)
 
 
 def test_a_dial_without_feedback_follows_the_schedule():
