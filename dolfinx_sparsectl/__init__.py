@@ -23,6 +23,7 @@ from .evaluation.loop_margins import Margins
 from .online.controller import Controller
 from .problem.control_problem import ControlProblem
 from .problem.hardware import Actuators, Sensors
+from .problem.horizon import Horizon
 from .problem.scenarios import Scenarios
 from .reduction.reduce import ReducedModel, reduce
 from .reduction.spectrum import Lanczos, Randomized
@@ -52,6 +53,7 @@ __all__ = [
     "Domain",
     "EllipticField",
     "Evaluation",
+    "Horizon",
     "InputError",
     "Lanczos",
     "Margins",

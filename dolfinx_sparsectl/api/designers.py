@@ -11,8 +11,11 @@ from ..field.deterministic import deterministic_field
 from ..field.priced_run import FieldRun, Method, PricedRun, unrestricted_objective
 from ..hardware.catalogue import Catalogue
 from ..hardware.request import Request
+from ..horizon.field_design import CourseAreas, CourseRun, deterministic_course, unrestricted_course
+from ..horizon.schedule_design import place_schedule
 from ..reduction.setup import Setup
 from ..results.result import Result
+from ..runtime.errors import InputError
 from ..static.static_design import place_settled
 
 
@@ -45,6 +48,19 @@ _LINEAR = Designer(
 )
 
 
+def _horizon_hardware(request: Request, catalogue: Catalogue) -> Result:
+    if request.gap is not None:
+        raise InputError("gap is not supported for a Horizon, whose devices have no lower bound.")
+    if request.sensors and request.period is None:
+        raise InputError("Over a Horizon, sensors are not supported without a period.")
+    return place_schedule(request, catalogue)
+
+
+_HORIZON = Designer(
+    CourseRun, unrestricted_course, deterministic_course, CourseAreas, _horizon_hardware
+)
+
+
 def designer_of(setup: Setup) -> Designer:
     """That of the kind of a problem."""
-    return _LINEAR
+    return _HORIZON if setup.courses else _LINEAR

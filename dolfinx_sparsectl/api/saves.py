@@ -8,6 +8,8 @@ from mpi4py import MPI
 from ..feedback.feedback_law import FeedbackLaw
 from ..field.bounded_law import BoundedLaw
 from ..field.field_law import FieldLaw
+from ..horizon.field_laws import AffineCourseLaw, BoundedCourseLaw
+from ..horizon.schedule_law import ScheduleLaw
 from ..laws.law import Law
 from ..results.control_law import ControlLaw
 from ..runtime.errors import InputError
@@ -17,7 +19,15 @@ from ..storage.loading import Loader
 from ..storage.reading import read_save
 
 # A save is of the first kind whose `key` its `law.json` holds. A field has none, and comes last.
-KINDS: tuple[type[Law], ...] = (FeedbackLaw, DialLaw, BoundedLaw, FieldLaw)
+KINDS: tuple[type[Law], ...] = (
+    FeedbackLaw,
+    DialLaw,
+    BoundedLaw,
+    AffineCourseLaw,
+    BoundedCourseLaw,
+    ScheduleLaw,
+    FieldLaw,
+)
 
 
 def load(path: str | os.PathLike[str], comm: MPI.Comm) -> ControlLaw:

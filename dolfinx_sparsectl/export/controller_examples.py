@@ -13,7 +13,7 @@ from ..online.exceptions import InputError, SolverError
 from ..online.ndarrays import Array
 from ..online.plan import ControllerPlan
 from ..online.riccati import spectral_radius
-from ..online.schedule import Course
+from ..online.schedule import Reference
 from ..online.signals import Failures
 from .examples import Example, Examples, scatter, telling_inputs, without_sensor
 
@@ -32,7 +32,7 @@ def controller_examples(plan: ControllerPlan) -> Examples:
     longest = max(1, int(math.log(_MOST_GROWTH) / growth))
     length = min(_CALLS + plan.delay, longest)
     runs = [[*_calls(plan, size, length)] for size in _SIZES]
-    course = _course(plan)
+    course = _reference(plan)
     if course.calls:
         runs.append([*_on_schedule(plan, min(course.calls + _CALLS // 2, longest))])
     takeover = [*_calls(plan, _SIZES[0], min(length, _CALLS // 2))]
@@ -46,13 +46,13 @@ def controller_examples(plan: ControllerPlan) -> Examples:
     return Examples(calls, matrices)
 
 
-def _course(plan: ControllerPlan) -> Course:
-    return Course(plan.schedule, plan.laws[Failures()], plan.blueprint.limits, plan.delay)
+def _reference(plan: ControllerPlan) -> Reference:
+    return Reference(plan.schedule, plan.laws[Failures()], plan.blueprint.limits, plan.delay)
 
 
 def _on_schedule(plan: ControllerPlan, length: int) -> Iterator[Example]:
     """The arguments of a run on the planned readings."""
-    course = _course(plan)
+    course = _reference(plan)
     for index in range(length):
         readings = course.planned_readings(index, plan.laws[Failures()])
         yield Example("STEP" if index else "INIT_AND_STEP", readings, None, None, readings[:0])
@@ -69,7 +69,7 @@ def _calls(plan: ControllerPlan, size: float, length: int) -> Iterator[Example]:
     law, mean = plan.laws[Failures()], plan.blueprint.mean
     sensors = plan.reading_shape[0]
     usual = size * _usual_dials(plan)
-    course = _course(plan)
+    course = _reference(plan)
     for index in range(length):
         errors = size * law.spread * scatter(index, len(law.spread))
         readings = course.planned_readings(index, law) + errors

@@ -102,19 +102,12 @@ class DeviceFinder:
     def find(self, support: Mask, rms: Array) -> Devices:
         """The devices of a support."""
         labels, count = self.labels(support)
-        weights, rms = self._weights[support], rms[support]
-        points = self._points[support, : len(self._low)]
-        columns = weights * np.vstack([np.ones(len(rms)), rms**2, points.T])
-        sums = sum_arrays(self._comm, [np.bincount(labels, c, minlength=count) for c in columns])
+        sizes, centres, order = self._sorted(support, labels, count)
+        rms = rms[support]
+        efforts = self._integrals(support, labels, count, rms[:, None] ** 2)[:, 0]
         peaks = np.zeros(count)
         np.maximum.at(peaks, labels, rms)
         self._comm.Allreduce(MPI.IN_PLACE, peaks, op=MPI.MAX)
-        return self._describe(sums.T, peaks)
-
-    def _describe(self, sums: Array, peaks: Array) -> Devices:
-        sizes, efforts, centres = sums[:, 0], sums[:, 1], sums[:, 2:] / sums[:, :1]
-        # Rounding keeps the order of summation out of the order of symmetric twins.
-        keys = np.column_stack([-sizes / sizes.sum(), (centres - self._low) / self._extent])
         return Devices(
             Device(
                 tuple(centres[i].tolist()),
@@ -122,8 +115,27 @@ class DeviceFinder:
                 float(efforts[i] / (efforts.sum() or 1)),
                 float(peaks[i]),
             )
-            for i in np.lexsort(np.round(keys + 1e-11 * np.pi, 9).T[::-1])
+            for i in order
         )
+
+    def integrals(self, support: Mask, values: Array) -> Array:
+        """The integral of each column of nodal values over each device, in the order of `find`."""
+        labels, count = self.labels(support)
+        order = self._sorted(support, labels, count)[2]
+        return self._integrals(support, labels, count, values[support])[order]
+
+    def _integrals(self, support: Mask, labels: Indices, count: int, values: Array) -> Array:
+        columns = self._weights[support] * values.T
+        return sum_arrays(self._comm, [np.bincount(labels, c, minlength=count) for c in columns]).T
+
+    def _sorted(self, support: Mask, labels: Indices, count: int) -> tuple[Array, Array, Indices]:
+        """The size and the centre of each label, and their order: by size, then by position."""
+        points = np.insert(self._points[support, : len(self._low)], 0, 1, axis=1)
+        sums = self._integrals(support, labels, count, points)
+        sizes, centres = sums[:, 0], sums[:, 1:] / sums[:, :1]
+        # Rounding keeps the order of summation out of the order of symmetric twins.
+        keys = np.column_stack([-sizes / sizes.sum(), (centres - self._low) / self._extent])
+        return sizes, centres, np.lexsort(np.round(keys + 1e-11 * np.pi, 9).T[::-1])
 
 
 def _components(starts: Indices, ends: Indices, size: int) -> Indices:

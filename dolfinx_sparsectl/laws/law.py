@@ -21,6 +21,7 @@ from ..summaries.summary import Summary
 from .projection import Projection
 from .scaling import scaled_controls
 from .testbed import Loops, Start, SteppedPlant, Testbed
+from .timeline import Timeline
 
 _NOT_IN_TIME = "Only a design from place(..., period=...) has a controller."
 
@@ -47,6 +48,8 @@ class SavedLaw:
         is_complex: Whether the control is complex.
         read_json: Gives the content of one of its `files`.
         scenario: The number of the scenario.
+        arrays: What its `arrays` gave for this scenario.
+        signals: Its number of `signals`.
     """
 
     entry: Any
@@ -56,6 +59,8 @@ class SavedLaw:
     is_complex: bool
     read_json: Callable[[str], dict[str, Any]]
     scenario: int = 0
+    arrays: dict[str, Array] = field(default_factory=dict)
+    signals: int = 0
 
 
 @dataclass(frozen=True)
@@ -68,6 +73,8 @@ class Law(ABC):
         controls: A constant part and a column for each amplitude, in the rows of the active nodes.
         input_controls: What a unit of each known input adds to that constant part, if anything.
         told: The known inputs less those of the design, or `None` if they are the same.
+        timeline: For a law over a horizon, its steps. Otherwise `None`.
+        time: The time in that horizon that the user asks about, if any.
         key: The name under which `law.json` holds what `encode` gives. It tells `load` the kind.
         summary_type: The class of the design's numbers.
         has_parts: Whether the law is one of `Actuators`, whose parts can fail.
@@ -81,6 +88,8 @@ class Law(ABC):
     controls: Scalars
     input_controls: Scalars | None = field(default=None, kw_only=True)
     told: Array | None = field(default=None, kw_only=True)
+    timeline: Timeline | None = field(default=None, kw_only=True)
+    time: float | None = field(default=None, kw_only=True)
 
     key: ClassVar[str | None] = None
     summary_type: ClassVar[type[Summary]] = Summary
@@ -92,6 +101,11 @@ class Law(ABC):
     def reading_shape(self) -> tuple[int, ...]:
         """The shape of what one sensor reads."""
         return ()
+
+    @property
+    def signals(self) -> int:
+        """How many numbers the `projections` make of the loads."""
+        return self.controls.shape[1] - 1
 
     @property
     def format_version(self) -> int:
@@ -124,6 +138,10 @@ class Law(ABC):
         """The fields beyond the three common ones, by name. Damage raises a `ValueError`."""
         return {}
 
+    def arrays(self) -> dict[str, Array]:
+        """Large, finite arrays that all ranks hold, for a save. Their names are lower-case words."""
+        return {}
+
     def row_table(self) -> Array | None:
         """Further finite columns in the rows of `controls`, which a save holds as an array."""
         return None
@@ -136,6 +154,19 @@ class Law(ABC):
     def at(self, change: Array) -> Self:
         """The law once the known inputs differ by so much from those of the design."""
         return self._moved(change) if change.any() else self
+
+    def at_time(self, comm: MPI.Comm, time: Any) -> Self:
+        """The law at a time in its horizon. With `None` it is this one. Collective."""
+        checks.agree(comm, "Whether time is given", time is None)
+        if time is None:
+            return self
+        if self.timeline is None:
+            raise InputError("time needs a design over a Horizon.")
+        with collective(comm):
+            is_early = isinstance(time, int | float) and time < 0
+            self.timeline.locate(time if is_early else checks.real("time", time))
+        checks.agree(comm, "time", float(time))
+        return replace(self, time=float(time))
 
     def _moved(self, change: Array) -> Self:
         if self.input_controls is None:
@@ -186,13 +217,19 @@ class Law(ABC):
         loads = reduced.response.actuation.apply(scaled_controls(own, control[:, None]))
         return reduced.change(self.deviations(given), loads)
 
+    def adjoint(self, own: Testbed, scenario: int, given: LawInput, exact: bool) -> Array:
+        """The scaled adjoint for the given loads and their control, as a column. Collective."""
+        change = self.change(own, scenario, given, exact)
+        response = own.setup.discrete[scenario].response_at(self.told)
+        return response.pull_back(response.weigh(response.observation.mean_misfit - change, 1.0))
+
     def deviations(self, given: LawInput) -> list[Array]:
         """Check that just the loads are given, and subtract each source's mean. Collective."""
         if given.readings is not None:
             raise InputError("readings need a design with sensors: pass sensors= to place.")
         if given.applied is not None:
             raise InputError("applied goes with readings, which are missing.")
-        if not given.realisations and self.controls.shape[1] == 1:
+        if not given.realisations and not self.signals:
             return [np.zeros(len(projection.mean)) for projection in self.projections]
         if len(given.realisations) != len(self.projections):
             raise InputError(
@@ -206,7 +243,7 @@ class Law(ABC):
     def project(self, comm: MPI.Comm, given: LawInput) -> Array:
         """`Σ functionalsᵀ (m − mean)` over the sources, for the given loads. Collective."""
         pairs = zip(self.deviations(given), self.projections, strict=True)
-        zero = np.zeros(self.controls.shape[1] - 1)
+        zero = np.zeros(self.signals)
         return sum_arrays(comm, sum((m @ projection.functionals for m, projection in pairs), zero))
 
 

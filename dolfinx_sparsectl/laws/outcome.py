@@ -1,6 +1,6 @@
 """What any kind of law achieves in one scenario."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -48,10 +48,12 @@ class Outcome:
         error: The standard error of the objective.
         state: Works out the random state, which takes more PDE solves. Collective.
         squares: The mean square of each row of the scaled control, which a law with β > 0 needs.
+        steps: Over a horizon, in place of `state`: goes through the random state of each step.
     """
 
     tracking: float
     effort: float
     error: float
-    state: Callable[[], RandomState]
+    state: Callable[[], RandomState] | None
     squares: Array | None = None
+    steps: Callable[[], Iterator[RandomState]] | None = None

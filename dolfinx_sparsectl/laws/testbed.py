@@ -1,5 +1,6 @@
 """What a law is given when it is tried on a problem, and what it gives back."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -38,7 +39,7 @@ class Loops(Protocol):
     def outcomes(self, failures: Failures) -> list[Outcome]:
         """What the law achieves in each scenario, if it knows of these failures."""
 
-    def uncontrolled(self) -> list[Array] | None:
+    def uncontrolled(self) -> Iterable[Array] | None:
         """The state without control, as in `RandomState.columns`, or `None` if it is unstable."""
 
 

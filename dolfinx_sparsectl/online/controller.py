@@ -16,7 +16,7 @@ from .limits import Limits
 from .ndarrays import Array
 from .plan import ControllerPlan
 from .riccati import is_stable
-from .schedule import Course
+from .schedule import Reference
 from .signals import Failures, doubt, entries_of, read_entries, read_indices, read_inputs
 
 # After a failure, the new controller watches so many past periods, from what the old one knew then.
@@ -90,7 +90,7 @@ class Controller:
     ) -> None:
         self._plan = plan
         self._whole = plan.laws[Failures()]
-        self._course = Course(plan.schedule, self._whole, plan.blueprint.limits, plan.delay)
+        self._reference = Reference(plan.schedule, self._whole, plan.blueprint.limits, plan.delay)
         self._call = 0
         change = read_inputs(inputs, plan.inputs)
         law = plan.law_at(Failures(), change)
@@ -126,12 +126,12 @@ class Controller:
         gain, dials = plan.blueprint.mean.gain, None
         if readings is not None:
             readings = read_entries(readings, "readings", plan.reading_shape, ())
-            readings = readings - self._course.readings(0, law)
+            readings = readings - self._reference.readings(0, law)
         if applied is None:
             applied = plan.blueprint.limits.off()
         else:
             applied = read_entries(applied, "applied", plan.dial_shape, ())
-            dials = applied - self._course.dials_before(law)
+            dials = applied - self._reference.dials_before(law)
         state, passing = taken_over(law, gain, readings, dials)
         self._memory = replace(self._memory, state=state, passing=passing)
         self._dials.extend([applied] * (plan.delay + 1))
@@ -161,29 +161,29 @@ class Controller:
     @property
     def mean_readings(self) -> Array:
         """The readings at rest, or those that a schedule plans for the next step."""
-        return _frozen(self._course.readings(self._call, self._resting) + self._reading_shift)
+        return _frozen(self._reference.readings(self._call, self._resting) + self._reading_shift)
 
     @mean_readings.setter
     def mean_readings(self, value: Any) -> None:
         readings = read_entries(value, "mean_readings", self._plan.reading_shape, ())
-        self._reading_shift = readings - self._course.readings(self._call, self._resting)
+        self._reading_shift = readings - self._reference.readings(self._call, self._resting)
 
     @property
     def mean_dials(self) -> Array:
         """The dials at rest, or those that a schedule plans for the next step."""
-        return _frozen(self._course.dials(self._call, self._resting) + self._dial_shift)
+        return _frozen(self._reference.dials(self._call, self._resting) + self._dial_shift)
 
     @mean_dials.setter
     def mean_dials(self, value: Any) -> None:
         dials = read_entries(value, "mean_dials", self._plan.dial_shape, ())
         if self._plan.blueprint.limits.exceeded(dials):
             raise InputError(f"mean_dials must lie within the limits, but it is {dials}.")
-        self._dial_shift = dials - self._course.dials(self._call, self._resting)
+        self._dial_shift = dials - self._reference.dials(self._call, self._resting)
 
     @property
     def planned_readings(self) -> Array:
         """The readings at rest or on schedule, for the last step with its inputs and failures."""
-        planned = self._course.planned_readings(max(self._call - 1, 0), self._memory.law)
+        planned = self._reference.planned_readings(max(self._call - 1, 0), self._memory.law)
         return _frozen(planned + self._reading_shift)
 
     def __repr__(self) -> str:
@@ -224,7 +224,7 @@ class Controller:
             An array in the order of `devices`, with further axes for a vector control.
         """
         plan, sensors = self._plan, self._plan.reading_shape[0]
-        course, call = self._course, self._call
+        course, call = self._reference, self._call
         failures = Failures.read(failed_devices, failed_sensors, plan.dial_shape[0], sensors)
         absent = (*read_indices(missing, "missing", sensors), *failures.sensors)
         seen = read_entries(readings, "readings", plan.reading_shape, absent)
@@ -301,7 +301,7 @@ class Controller:
         passing = memory.passing + left if memory.law.sums else memory.passing
         self._memory = replace(memory, state=memory.state + left, passing=passing)
         # The small model's error along the schedule shows only from now on, and all at once.
-        planned = self._course.planned_readings(self._course.calls, self._whole)
+        planned = self._reference.planned_readings(self._reference.calls, self._whole)
         error = planned - self._whole.mean_readings - memory.law.prediction @ left
         self._monitor.allow_for(0 * self._dial_shift, _FORESEEN * error)
 
@@ -311,15 +311,15 @@ class Controller:
 
     def _wish(self, law: Compensator, state: Array, signal: Array) -> Array:
         """The dials that the linear controller asks for."""
-        planned = self._course.dials(self._call, law)
+        planned = self._reference.dials(self._call, law)
         return planned + self._dial_shift + law.C @ state + law.D @ signal
 
     def _relieved(self, memory: _Memory, wish: Array) -> Array:
         """The wish, with the schedule of failed devices handed to the others."""
-        if not memory.failures.devices or self._call >= self._course.calls:
+        if not memory.failures.devices or self._call >= self._reference.calls:
             return wish
         dead = self._plan.masks(memory.failures)[0]
-        return wish + self._course.relief(self._call, memory.law, dead)
+        return wish + self._reference.relief(self._call, memory.law, dead)
 
     def _known(self, seen: Array, absent: tuple[int, ...]) -> Array:
         """The readings about the rest, with NaN for those that are absent or absurd."""
@@ -331,7 +331,7 @@ class Controller:
             warnings.warn(message, UserWarning, stacklevel=3)
         if absent:
             absurd |= entries_of(absent, self._plan.reading_shape)
-        known = self._course.readings_about_rest(self._call, seen - self._reading_shift)
+        known = self._reference.readings_about_rest(self._call, seen - self._reading_shift)
         return np.where(absurd, np.nan, known)
 
     def _innovation(self, law: Compensator, state: Array, known: Array) -> Array:
@@ -344,8 +344,8 @@ class Controller:
         """The limits after the user's shift, and within reach of the `last` dials."""
         law, stated = memory.law, self._plan.blueprint.limits
         limits = law.limits
-        if self._dial_shift.any() or self._call < self._course.calls:
-            planned = self._course.dials(self._call, law)
+        if self._dial_shift.any() or self._call < self._reference.calls:
+            planned = self._reference.dials(self._call, law)
             rest = np.clip(planned + self._dial_shift, *stated.ends())
             limits = limits.holding(limits.lower == limits.upper, rest)
         if law.max_steps is not None and last is not None:

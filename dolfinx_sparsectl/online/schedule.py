@@ -46,7 +46,7 @@ class Schedule:
             )
 
 
-class Course:
+class Reference:
     """What a controller regulates about in each call of `step`: its schedule, and then its rest.
 
     Calls count from 0. What the inputs or a failure add to the rest, they add to the schedule too.

@@ -25,7 +25,7 @@ from ..spaces.values import is_ufl
 from ..uncertainty.source import Disturbance, Source
 from . import arguments
 from .inputs import read_input_constants
-from .statement import Statement
+from .statement import Statement, Timing
 
 
 class ControlProblem(Described):
@@ -161,8 +161,25 @@ class ControlProblem(Described):
         ]
 
 
-def as_stated(problem: ControlProblem) -> Statement:
+class Timed:
+    """The part of a `Horizon` that `Scenarios` need to know: a problem, and its timing."""
+
+    mesh: Any
+
+    def __init__(self, problem: Any, timing: Timing) -> None:
+        self.problem = problem
+        self._timing = timing
+
+
+def timing_of(problem: Any) -> Timing | None:
+    """That of a `Horizon`, and `None` for any other problem."""
+    return problem._timing if isinstance(problem, Timed) else None  # noqa: SLF001
+
+
+def as_stated(problem: ControlProblem | Timed) -> Statement:
     """What a problem states, with the user's own Constants and Functions. Collective."""
+    if isinstance(problem, Timed):
+        return replace(as_stated(problem.problem), timing=timing_of(problem))
     stated = problem._statement  # noqa: SLF001
     alpha = checks.shared_real(stated.nodes.comm, "alpha", problem.alpha)
     require(
@@ -174,17 +191,18 @@ def as_stated(problem: ControlProblem) -> Statement:
     return replace(stated, alpha=alpha, inputs=inputs)
 
 
-def statement_of(problem: ControlProblem) -> Statement:
+def statement_of(problem: ControlProblem | Timed) -> Statement:
     """What a problem states at this moment, on the mesh as it lies. Collective.
 
     `track`, `target`, `rate` and `inertia` may be assembled long after `a`, so they get copies of
-    their Constants and Functions.
+    their Constants and Functions. In a horizon they keep the originals, which follow the time.
     """
     stated = as_stated(problem)
     nodes = stated.nodes
-    if problem._weight_is_sampled:  # noqa: SLF001
+    plain = problem.problem if isinstance(problem, Timed) else problem
+    if plain._weight_is_sampled:  # noqa: SLF001
         nodes.require_unmoved("the ControlProblem, whose weight is a callable,")
-    late = ("track", "target", "rate", "inertia")
+    late = () if stated.timing else ("track", "target", "rate", "inertia")
     return replace(
         stated,
         nodes=Nodes(nodes.space, nodes.indices) if nodes.have_moved() else nodes,

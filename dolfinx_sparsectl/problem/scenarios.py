@@ -11,7 +11,7 @@ from ..runtime.parallel import collective, require
 from ..runtime.table import Described, counted
 from ..spaces.fingerprints import Fingerprint, overwritten
 from ..spaces.values import as_floats
-from .control_problem import ControlProblem, as_stated
+from .control_problem import ControlProblem, Timed, as_stated, timing_of
 from .statement import Statement
 
 
@@ -23,6 +23,7 @@ class Scenarios(Described):
 
     Args:
         problems: The scenarios, which share the mesh, the control region and element, and `alpha`.
+            They may all be `Horizon`s that differ only in their problem, `time` and `initial`.
         weights: Positive, and scaled to sum to one. Equal by default.
 
     Attributes:
@@ -30,15 +31,21 @@ class Scenarios(Described):
         weights: The probability of each scenario.
     """
 
-    def __init__(self, problems: Iterable[ControlProblem], weights: Any = None) -> None:
-        self.problems: tuple[ControlProblem, ...] = checks.as_tuple(problems)
-        if not self.problems or not all(isinstance(p, ControlProblem) for p in self.problems):
+    def __init__(self, problems: Iterable[ControlProblem | Timed], weights: Any = None) -> None:
+        self.problems: tuple[ControlProblem | Timed, ...] = checks.as_tuple(problems)
+        plain = [own.problem if isinstance(own, Timed) else own for own in self.problems]
+        if not plain or not all(isinstance(own, ControlProblem) for own in plain):
             raise InputError("Scenarios needs a list of one or more ControlProblems.")
         stated = [as_stated(problem) for problem in self.problems]
         first, comm = stated[0], stated[0].nodes.comm
         for index, other in enumerate(stated):
             if other.nodes.mesh.ufl_domain() != first.nodes.mesh.ufl_domain():
                 raise InputError(f"Scenario {index} is on a different mesh than scenario 0.")
+            if _steps(other) != _steps(first):
+                raise InputError(
+                    f"Scenario {index} has a different horizon than scenario 0. Their end, steps, "
+                    "theta and final must agree."
+                )
             if other.alpha != first.alpha:
                 raise InputError(f"Scenario {index} has a different alpha than scenario 0.")
             if list(other.inputs.items()) != list(first.inputs.items()):
@@ -68,6 +75,21 @@ class Scenarios(Described):
     def _lines(self) -> list[tuple[str, str]]:
         pairs = enumerate(zip(self.weights, self.problems, strict=True))
         return [(f"{index}: {weight:.1%}", repr(one)[1:-1]) for index, (weight, one) in pairs]
+
+
+def scenarios_of(problem: ControlProblem | Scenarios | Timed) -> Scenarios:
+    """Any problem as scenarios, checked anew since its parts may have changed. Collective."""
+    timing = timing_of(problem)
+    inner = problem.problem if isinstance(problem, Timed) else problem
+    if not isinstance(inner, Scenarios):
+        return Scenarios([inner if timing is None else Timed(inner, timing)])
+    parts = [own if timing is None else Timed(own, timing) for own in inner.problems]
+    return Scenarios(parts, inner.weights)
+
+
+def _steps(stated: Statement) -> tuple[float, ...] | None:
+    timing = stated.timing
+    return timing and (timing.end, timing.steps, timing.theta, timing.final)
 
 
 def _check_own_values(stated: list[Statement]) -> None:

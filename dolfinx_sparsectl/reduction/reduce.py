@@ -9,7 +9,8 @@ import numpy as np
 from ..linalg.noise import scramble
 from ..linalg.rank_groups import collect_garbage
 from ..problem.control_problem import ControlProblem, statement_of
-from ..problem.scenarios import Scenarios
+from ..problem.horizon import Horizon
+from ..problem.scenarios import Scenarios, scenarios_of
 from ..problem.statement import Statement
 from ..response.common import CommonParts
 from ..response.discretise import discretise_each
@@ -21,6 +22,7 @@ from ..runtime.progress import announced, log, stage, warn
 from ..runtime.table import Described, counted
 from ..solvers.core.costs import ControlCost
 from ..spaces.assembly import nodal_weights, sharing_forms
+from .horizon_setup import set_up_horizon
 from .model import Reduction
 from .setup import Setup
 from .spectrum import Eigensolver
@@ -40,7 +42,6 @@ class ReducedModel(Described):
             estimates from below. `eps_tol` and `eps_nev` in `petsc_options` ask for more.
         rank: The paper's r; the largest among the scenarios.
         modes: The paper's r̃; the largest among the scenarios.
-        beta_max: The smallest β at which the control is zero.
         omitted_variance: The variance `E ∫_observe |y − E y|²` that the modes leave out.
     """
 
@@ -48,9 +49,13 @@ class ReducedModel(Described):
         self._setup, reduction = setup, setup.reduction
         self.eigenvalues: Array = reduction.eigenvalues
         self.rank: int = reduction.rank
-        self.modes: int = reduction.modes
-        self.beta_max: float = reduction.beta_max
-        self.omitted_variance: float = reduction.omitted_variance
+        self.modes: int = setup.modes
+        self.omitted_variance: float = setup.omitted_variance
+
+    @property
+    def beta_max(self) -> float:
+        """The smallest β at which the control is zero. For a `Horizon`, the first read is collective."""
+        return self._setup.beta_max
 
     def truncation_bound(self, extra: int = 500) -> float:
         """The paper's bound on the relative error in the trace of its truncated `S_ν`.
@@ -62,6 +67,10 @@ class ReducedModel(Described):
             extra: Both sums end this many eigenvalues past the rank, as in the paper. They are
                 computed anew, which costs more than `reduce` did.
         """
+        if self._setup.courses:
+            raise InputError(
+                "truncation_bound is not supported for a Horizon, which has no spectrum."
+            )
         extra = checks.shared_integer(self._setup.nodes.comm, "extra", extra, least=1)
         return self._setup.reduction.truncation_bound(extra)
 
@@ -70,6 +79,8 @@ class ReducedModel(Described):
         return f"ReducedModel: {unknowns}, rank {self.rank}, {counted(self.modes, 'mode')}"
 
     def _lines(self) -> list[tuple[str, str]]:
+        if self._setup.courses:
+            return [("omitted variance", f"{self.omitted_variance:.2e}")]
         leading = ", ".join(f"{value:.4g}" for value in self.eigenvalues[:4])
         return [
             ("eigenvalues", leading + ", …" * (len(self.eigenvalues) > 4)),
@@ -79,6 +90,8 @@ class ReducedModel(Described):
         ]
 
     def __str__(self) -> str:
+        if self._setup.courses:
+            return self._headline()
         return (
             f"Reduced model of {self._setup.reduction.size} control unknowns: rank {self.rank}, "
             f"{self.modes} modes, omitted variance {self.omitted_variance:.2e}, "
@@ -86,7 +99,7 @@ class ReducedModel(Described):
         )
 
 
-Solvable = ControlProblem | Scenarios | ReducedModel
+Solvable = ControlProblem | Scenarios | Horizon | ReducedModel
 
 
 def comm_of(problem: Solvable) -> MPI.Comm:
@@ -95,10 +108,11 @@ def comm_of(problem: Solvable) -> MPI.Comm:
         return setup_of(problem).nodes.comm
     if isinstance(problem, Scenarios):
         return problem.problems[0].mesh.comm
-    if isinstance(problem, ControlProblem):
+    if isinstance(problem, ControlProblem | Horizon):
         return problem.mesh.comm
     raise InputError(
-        f"Expected a ControlProblem, Scenarios or a ReducedModel, not {type(problem).__name__}."
+        "Expected a ControlProblem, Scenarios, a Horizon or a ReducedModel, not "
+        f"{type(problem).__name__}."
     )
 
 
@@ -124,7 +138,7 @@ def setup_of(problem: Solvable, like: Setup | None = None) -> Setup:
 
 
 def reduce(
-    problem: ControlProblem | Scenarios,
+    problem: ControlProblem | Scenarios | Horizon,
     *,
     rank: int | None = None,
     modes: int | None = None,
@@ -140,16 +154,16 @@ def reduce(
             below α, which is all that the default solver needs. With an `eigensolver`, and for
             `IRLS` and `NIRLS`, it grows until one is below α/100. Either search ends at 256.
         modes: The number of random directions, the paper's r̃. By default enough that the
-            objective is within 1e-4 of its limit for all of them, at any β; at most 256.
+            objective is within 1e-4 of its limit for all of them, at any β; at most 256. For a
+            `Horizon`, enough to leave out 1e-4 of the variance; at most 64.
         eigensolver: `Lanczos()` if a rank is given. Otherwise SLEPc's LOBPCG converges the
             leading pairs, and random products estimate the others.
     """
-    if isinstance(problem, ControlProblem):
-        problem = Scenarios([problem])
-    elif isinstance(problem, Scenarios):
-        problem = Scenarios(problem.problems, problem.weights)  # Its parts may have changed since.
-    else:
-        raise InputError(f"Expected a ControlProblem or Scenarios, not {type(problem).__name__}.")
+    if not isinstance(problem, ControlProblem | Scenarios | Horizon):
+        raise InputError(
+            f"Expected a ControlProblem, Scenarios or a Horizon, not {type(problem).__name__}."
+        )
+    problem = scenarios_of(problem)
     comm = problem.problems[0].mesh.comm
     with collective(comm):
         rank = rank if rank is None else checks.integer("rank", rank)
@@ -173,6 +187,23 @@ def set_up(
     solver: Eigensolver | None,
 ) -> Setup:
     """Assemble, factorise and reduce some scenarios, with the checked arguments of `reduce`."""
+    if stated[0].timing is None:
+        return set_up_linear(stated, probabilities, rank, modes, solver)
+    if rank or solver is not None:
+        raise InputError(
+            "rank and eigensolver are not supported for a Horizon, whose model grows as it is solved."
+        )
+    return set_up_horizon(stated, modes, lambda own: set_up_linear(own, probabilities, 0, 0, None))
+
+
+def set_up_linear(
+    stated: Sequence[Statement],
+    probabilities: tuple[float, ...],
+    rank: int | None,
+    modes: int | None,
+    solver: Eigensolver | None,
+) -> Setup:
+    """The same for linear problems at one operating point."""
     nodes, region = stated[0].nodes, stated[0].control
     comm, alpha = nodes.comm, stated[0].alpha
     with stage("assemble"), sharing_forms():

@@ -52,27 +52,33 @@ def target_expression(space: StateSpace, region: Region, track: Any, target: Any
 def assemble_goal(problem: Statement, common: CommonParts | None = None) -> Goal:
     """Read the target, and assemble the metric."""
     space, region, track = problem.space, problem.observe, problem.track
-    plain, degree = not space.blocked and isinstance(track, ufl.Argument), None
+    # A target that moves would need a projection in every step.
+    plain = not space.blocked and isinstance(track, ufl.Argument) and problem.timing is None
+    degree = None
     given = is_ufl(problem.target) or callable(problem.target) or np.any(problem.target)
     if plain and not largest(space.comm, given):
         target = ufl.zero(track.ufl_shape)
     else:
         target = target_expression(space, region, track, problem.target)
     if not plain:
-        square = (
-            region.product(*[region.side(track) + region.side(target)] * 2)
-            .integrals()[0]
-            .integrand()
-        )
-        curved = not space.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
-        degree = estimate_total_polynomial_degree(expand_derivatives(square)) + 2 * curved
-    form = region.product(track, _tested(problem), degree)
+        degree = cost_degree(problem, target)
+    form = region.product(track, tested(problem), degree)
     metric = (common or CommonParts()).get(space, form, lambda: space.matrix(form))
     checks.finite(space.comm, "track", metric.apply(np.ones((space.rows, 1))))
     return Goal(metric, target, degree, bool(largest(space.comm, is_complex(target))))
 
 
-def _tested(problem: Statement) -> Any:
+def cost_degree(problem: Statement, target: Any) -> int:
+    """A quadrature degree for the square of what is tracked less a target."""
+    region = problem.observe
+    both = region.side(problem.track) + region.side(target)
+    square = region.product(both, both).integrals()[0].integrand()
+    curved = not problem.space.mesh.ufl_domain().is_piecewise_linear_simplex_domain()
+    return estimate_total_polynomial_degree(expand_derivatives(square)) + 2 * curved
+
+
+def tested(problem: Statement) -> Any:
+    """What is tracked, with the test function in the place of the trial function."""
     return problem.space.substitute(problem.track, 1, problem.space.arguments(0))
 
 
@@ -102,7 +108,7 @@ def misfit(problem: Statement, goal: Goal, target: Any, state: Scalars) -> Misfi
         return Misfit(projection - state, rest, None)
     reached = space.substitute(problem.track, 1, space.functions(state[:, 0]))
     rest = region.side(target) - region.side(reached)
-    loads = space.vector(region.product(rest, _tested(problem), goal.degree))
+    loads = space.vector(region.product(rest, tested(problem), goal.degree))
     checks.finite(space.comm, "target", loads)
     return Misfit(0 * state, rest, loads[:, None])
 
@@ -123,7 +129,7 @@ def _project(problem: Statement, goal: Goal, target: Any) -> tuple[Scalars, Any]
         checks.finite(comm, "target", target.x.array[: space.rows])
         return narrowed(comm, target.x.array[: space.rows, None].copy()), None
 
-    loads = space.vector(problem.observe.product(target, _tested(problem)))
+    loads = space.vector(problem.observe.product(target, tested(problem)))
     checks.finite(comm, "target", loads)
     diagonal = goal.metric.diagonal()
     # Basis functions that vanish on a region of facets leave round-off in its mass matrix.

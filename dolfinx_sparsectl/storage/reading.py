@@ -122,12 +122,13 @@ def _read(folder: Path, kinds: Sequence[type[Law]]) -> SaveContents:
     ):
         raise DamageError("the controls do not fit the inputs")
     shape, is_complex = tuple(law["nodes"][0]["shape"]), law.get("complex") is True
-    fields = [
-        kind.decode(
-            SavedLaw(own.get(kind.key), decoded, shape, own["modes"], is_complex, read_json, index)
+    fields = []
+    for index, own in enumerate(law["scenarios"]):
+        shared = {n: reader.arrays.pop(f"shared_{index}_{n}") for n in own.get("arrays", ())}
+        common = (decoded, shape, own["modes"], is_complex, read_json, index, shared)
+        fields.append(
+            kind.decode(SavedLaw(own.get(kind.key), *common, own.get("signals", own["modes"])))
         )
-        for index, own in enumerate(law["scenarios"])
-    ]
     return SaveContents(decoded, dict(summary["versions"]), law, reader.arrays, kind, fields)
 
 
@@ -160,6 +161,9 @@ class _ArrayReader:
         for index, scenario in enumerate(law["scenarios"]):
             modes = _whole(scenario["modes"], 0, 2**24, "the number of modes")
             self._read(f"controls_{index}", kind, len(active), components, 1 + modes)
+            signals = _whole(scenario.get("signals", modes), 0, 2**24, "the number of signals")
+            for name, lengths in scenario.get("arrays", {}).items():
+                self._read(f"shared_{index}_{name}", "f", *lengths)
             if "input_columns" in scenario:
                 width = _whole(scenario["input_columns"], 1, 2**24, "the number of inputs")
                 self._read(f"input_controls_{index}", kind, len(active), components, width)
@@ -175,7 +179,7 @@ class _ArrayReader:
                 else:
                     raise DamageError(f"{schema.LAW} has a source of an unknown kind")
                 self._read(f"mean_{index}_{number}", "f", *shape)
-                self._read(f"functionals_{index}_{number}", "f", *shape, modes)
+                self._read(f"functionals_{index}_{number}", "f", *shape, signals)
 
     def _read_mesh(self, law: dict[str, Any]) -> basix.CellType:
         points = self._read("points", "f", None, None)

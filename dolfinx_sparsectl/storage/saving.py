@@ -125,6 +125,10 @@ class Collector:
             else:
                 sources.append({"kind": "vector", "size": rows.size})
         entry = {"probability": float(law.probability), "modes": modes, "sources": sources}
+        entry |= {} if law.signals == modes else {"signals": law.signals}
+        if shared := law.arrays():
+            self.arrays |= {f"shared_{index}_{name}": own for name, own in shared.items()}
+            entry["arrays"] = {name: list(own.shape) for name, own in shared.items()}
         entry |= {} if law.input_controls is None else {"input_columns": by_input.shape[2]}
         entry |= {} if table is None else {"row_columns": table.shape[1]}
         return entry if law.key is None else entry | {"kind": law.key, law.key: law.encode()}

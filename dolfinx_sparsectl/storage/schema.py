@@ -42,7 +42,7 @@ _KEYS = {
 
 _ARRAY = re.compile(
     r"(points|cells|region|support|active|nodes_\d+_(points|table)|(controls|input_controls|rows)_\d+"
-    r"|(mean|functionals)_\d+_\d+)\.npy"
+    r"|(mean|functionals)_\d+_\d+|shared_\d+_[a-z]+)\.npy"
 )
 
 

@@ -1,7 +1,8 @@
 """The convex relaxation of a budget of area, on a low-rank model."""
 
-from collections.abc import Sequence
-from functools import cached_property
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any, Self
 
 import numpy as np
 
@@ -21,7 +22,7 @@ _RTOL, _MOST_CG_STEPS = 0.1, 60
 _REWEIGHTINGS = 6
 
 
-def _level(cost: ControlCost, keys: Keys, squares: Array, area: float) -> float:
+def level(cost: ControlCost, keys: Keys, squares: Array, area: float) -> float:
     """The value above which `squares` takes up the area."""
     return largest(cost.comm, squares[~leading(cost.comm, squares, keys, cost.weights, area)])
 
@@ -32,9 +33,9 @@ def best_slope(cost: ControlCost, keys: Keys, squares: Array, area: float) -> fl
     It is taken from the dual, which any level bounds from above. So a bound that rests on it
     stays valid however exactly the level is found.
     """
-    level = _level(cost, keys, squares, area)
-    above = total(cost.comm, cost.weights @ np.maximum(squares - level, 0))
-    return (level * area + above) / (2 * cost.alpha)
+    price = level(cost, keys, squares, area)
+    above = total(cost.comm, cost.weights @ np.maximum(squares - price, 0))
+    return (price * area + above) / (2 * cost.alpha)
 
 
 class Density:
@@ -48,14 +49,25 @@ class Density:
         value: f.
     """
 
-    def __init__(self, cost: ControlCost, models: Sequence[Quadratic], theta: Array) -> None:
+    def __init__(self, cost: ControlCost, models: Sequence[Any], theta: Array) -> None:
         self.cost, self.models, self.theta = cost, models, theta
-        gains = cost.per_row(theta / cost.alpha)
-        self.parts = solve_each(cost.comm, models, gains)
+        self.parts = self._minimisers(cost.per_row(theta / cost.alpha))
         adjoints = [part.adjoint for part in self.parts]
         self.squares = cost.dots(adjoints, adjoints)
         self.slope = -total(cost.comm, self.gradient @ theta)
         self.value = sum(part.constant for part in self.parts) - self.slope
+
+    def _minimisers(self, gains: Array) -> list[Any]:
+        """The `Woodbury` of each `Quadratic`. A subclass may have other models."""
+        return solve_each(self.cost.comm, self.models, gains)
+
+    def at(self, theta: Array) -> Self:
+        """The objective at another density."""
+        return type(self)(self.cost, self.models, theta)
+
+    def work(self, cg_steps: int) -> float:
+        """What a Newton step from here counts in the history."""
+        return step_cost(self.models, cg_steps)
 
     @cached_property
     def gradient(self) -> Array:
@@ -75,7 +87,7 @@ class Density:
 
     def gradient_norm(self, keys: Keys, area: float) -> float:
         """The L² norm of the Lagrangian's gradient, times the room that θ has to follow it."""
-        excess = self.squares - _level(self.cost, keys, self.squares, area)
+        excess = self.squares - level(self.cost, keys, self.squares, area)
         residual = excess * np.where(excess > 0, 1 - self.theta, self.theta) / (2 * self.cost.alpha)
         return total(self.cost.comm, self.cost.weights @ residual**2) ** 0.5
 
@@ -97,10 +109,15 @@ def spread(cost: ControlCost, shape: Array, area: float) -> Array:
 
 
 def first_guess(cost: ControlCost, models: Sequence[Quadratic], area: float) -> Array:
-    """A few reweighting steps from the even density, for Newton's method to start from."""
+    """A density for Newton's method to start from."""
+    return reweighted(cost, partial(Density, cost, models), area)
+
+
+def reweighted(cost: ControlCost, at: Callable[[Array], Density], area: float) -> Array:
+    """A few reweighting steps from the even density."""
     theta = spread(cost, np.ones(len(cost.weights)), area)
     for _ in range(_REWEIGHTINGS):
-        squares = Density(cost, models, theta).squares
+        squares = at(theta).squares
         theta = spread(
             cost, theta * (squares / (largest(cost.comm, squares) or 1) + 1e-12) ** 0.9, area
         )
@@ -140,7 +157,7 @@ def minimise(
         direction, cg_steps = system.solve_within(w, -gradient, options, _RTOL, _MOST_CG_STEPS)
         before, slope, length = merit(point), total(comm, gradient @ direction), 1.0
         for _ in range(_MOST_HALVINGS):
-            trial = Density(cost, point.models, _advance(cost, theta, length * direction))
+            trial = point.at(_advance(cost, theta, length * direction))
             if merit(trial) <= before + 1e-2 * length * slope:
                 break
             length /= 2
@@ -154,7 +171,7 @@ def minimise(
             upper + length * (barrier / room - upper) + upper * step / room, upper / 20
         )
         point, gap = trial, trial.gap(keys, area)
-        work += step_cost(point.models, cg_steps)
+        work += point.work(cg_steps)
         steps.append(Iteration(point.value, point.gradient_norm(keys, area), cg_steps, work))
     return point, steps
 

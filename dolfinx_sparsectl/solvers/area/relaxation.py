@@ -135,7 +135,7 @@ class Relaxation:
         gains, rows = cost.per_row(theta / cost.alpha), cost.rows(nodes)
         parts = [Woodbury(cost.comm, model, gains).remainder(rows) for model in models]
         area = self._area - total(cost.comm, cost.weights @ theta)
-        start = _interior(few, start, area, min(0.3, max(0.01, 10 * gap)))
+        start = interior(few, start, area, min(0.3, max(0.01, 10 * gap)))
         point, steps = minimise(Density(few, parts, start), self._keys[nodes], goal, self._options)
         theta[nodes] = point.theta
         return theta, steps
@@ -147,7 +147,7 @@ class Relaxation:
         nodes = np.flatnonzero(self._keys % stride == 0)
         few, parts = on_sample(cost, models, nodes, stride)
         area = share * total(cost.comm, few.weights)
-        start = Density(few, parts, _interior(few, first_guess(few, parts, area), area, 0.1))
+        start = Density(few, parts, interior(few, first_guess(few, parts, area), area, 0.1))
         point, steps = minimise(
             start,
             self._keys[nodes],
@@ -163,7 +163,7 @@ class Relaxation:
         return theta.astype(np.float64), squares, steps
 
 
-def _interior(cost: ControlCost, theta: Array, area: float, blend: float) -> Array:
+def interior(cost: ControlCost, theta: Array, area: float, blend: float) -> Array:
     """A density of the given area near `theta`, and strictly between zero and one."""
     even = area / total(cost.comm, cost.weights)
     return (1 - blend) * spread(cost, theta + 1e-9, area) + blend * even

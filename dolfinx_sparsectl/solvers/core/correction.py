@@ -80,10 +80,12 @@ def correct[Z, M: Model[Any]](
     cost: Cost[Z, M],
     tol: float,
     max_iterations: int,
+    patience: int | None = None,
 ) -> tuple[Certificate, str, tuple[Iteration, ...]]:
     """Alternate between the models and true solves until the relative gap is below `tol`.
 
     The models end at the best control. `max_iterations` caps the steps of all passes together.
+    With a `patience`, so many passes that do not halve the least gap end the loop too.
 
     Returns:
         The last certificate, why it misses `tol` if it does, and the history.
@@ -98,6 +100,9 @@ def correct[Z, M: Model[Any]](
                 break
             if gaps and gaps[-1] < 1e-4 and len(gaps) - np.argmin(gaps) > _PATIENCE:
                 shortfall = "the gap stopped falling, at the round-off of the PDE solves"
+                break
+            if patience and len(gaps) > patience and 2 * min(gaps) > min(gaps[:-patience]):
+                shortfall = "the gap stopped falling, at round-off or at the largest small model"
                 break
             spent = history[-1].cost if history else 0.0
             controls, steps = cost.minimise(models, certificate, max_iterations - len(history))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -36,16 +37,14 @@ class Point:
         adjoint_rms: The root mean square q of the model's adjoint.
     """
 
-    def __init__(
-        self, cost: ControlCost, models: Sequence[Quadratic], beta: float, rho: Array
-    ) -> None:
+    def __init__(self, cost: ControlCost, models: Sequence[Any], beta: float, rho: Array) -> None:
         self.cost = cost
         self.models = models
         self.beta = beta
         self.rho = rho
         self.price = cost.alpha * rho + beta
         self.gains = rho / self.price
-        self.parts = solve_each(cost.comm, models, cost.per_row(self.gains))
+        self.parts = self._minimisers(cost.per_row(self.gains))
         q = self.adjoint_rms = cost.rms([part.adjoint for part in self.parts])
         rms, w = self.gains * q, cost.weights
         value, self.gap, squared_norm = sum_arrays(
@@ -61,6 +60,21 @@ class Point:
         self.value = value + sum(part.constant for part in self.parts)
         self.gradient_norm = float(np.sqrt(squared_norm))
 
+    def _minimisers(self, gains: Array) -> list[Any]:
+        """The `Woodbury` of each `Quadratic`. A subclass may have other models."""
+        return solve_each(self.cost.comm, self.models, gains)
+
+    @property
+    def _magnitude(self) -> float:
+        """The size of the terms whose difference f is."""
+        return sum(abs(model.constant) for model in self.models)
+
+    def _system(
+        self, cost: ControlCost, pointwise: Array, rows: Indices, slope: Array
+    ) -> NewtonSystem:
+        couplings = [(slope * part.adjoint[rows], part.basis(rows)) for part in self.parts]
+        return NewtonSystem(cost, pointwise, couplings)
+
     def gradient(self) -> Array:
         """The gradient of f."""
         return self.beta / 2 * self.cost.weights * (1 - (self.adjoint_rms / self.price) ** 2)
@@ -74,9 +88,8 @@ class Point:
         cost, q, t = self.cost.on(nodes), self.adjoint_rms[nodes], self.price[nodes]
         curvature = (q + t) / 2 if secant else q**2 / t
         rows, slope = self.cost.rows(nodes), cost.per_row(self.beta / t**2)[:, None]
-        couplings = [(slope * part.adjoint[rows], part.basis(rows)) for part in self.parts]
         pointwise = cost.alpha * self.beta * cost.weights * curvature / t**2
-        return NewtonSystem(cost, pointwise, couplings)
+        return self._system(cost, pointwise, rows, slope)
 
     def step(self, options: Options) -> tuple["Point | None", int]:
         """Take a projected Newton step, if one still lowers f, and count its CG steps."""
@@ -86,11 +99,11 @@ class Point:
         direction[free], cg_steps = bounded_step(
             self.hessian(free, secant=True), gradient[free], -self.rho[free], options
         )
-        # f is a difference of terms as large as the constants. 1e-4 is Armijo's usual share.
-        round_off = 1e-14 * sum(abs(model.constant) for model in self.models)
+        # 1e-4 is Armijo's usual share.
+        round_off = 1e-14 * self._magnitude
         for halvings in range(_MOST_HALVINGS):
             rho = np.maximum(self.rho + direction / 2**halvings, 0)
-            trial = Point(self.cost, self.models, self.beta, rho)
+            trial = type(self)(self.cost, self.models, self.beta, rho)
             slope = total(self.cost.comm, gradient * (rho - self.rho))
             rise = trial.value - self.value
             if rise < min(1e-4 * slope, -round_off) or (rise <= round_off and trial.gap < self.gap):

@@ -1,0 +1,1 @@
+"""The laws over a horizon: their design, their evaluation and their files."""

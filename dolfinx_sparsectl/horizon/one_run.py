@@ -1,0 +1,66 @@
+"""One run of a horizon, under given loads and a given control."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from ..reduction.setup import Setup
+from ..response.course import Fields
+from ..response.loading import Loading
+from ..runtime.parallel import Array
+
+
+def whole_states(loading: Loading, controls: Fields | None) -> Iterator[Array]:
+    """Go through the steps with the state of each run. Collective."""
+    base = loading.course.base
+    for stretch, states in loading.run(controls):
+        if stretch.start < len(loading.course.steps):
+            blocks = np.hsplit(states + loading.lifted(stretch), len(stretch))
+            for step, block in zip(stretch, blocks, strict=True):
+                yield block + np.outer(base[:, step], loading.mix[0])
+
+
+class OneRun:
+    """The states and the adjoints of one scenario. The methods are collective.
+
+    Args:
+        setup: The horizon.
+        scenario: The number of the scenario.
+        deviations: Each source's realisation less its mean.
+        controls: Gives the loads of the control.
+    """
+
+    def __init__(
+        self, setup: Setup, scenario: int, deviations: Sequence[Array], controls: Fields
+    ) -> None:
+        self._course = setup.courses[scenario].course
+        loading = Loading(self._course, [own[:, None] for own in deviations])
+        self._loading = loading.mixed(np.ones((len(loading.mix), 1)))
+        self._controls = controls
+
+    def steps(self) -> Iterator[Array]:
+        """Go through the steps with the state that each tracks."""
+        return whole_states(self._loading, self._controls)
+
+    def state(self, step: int, share: float) -> Array:
+        """The state after a share of a step, between those at its two ends.
+
+        A field without a time derivative exists only within the steps, and is that of the step.
+        """
+        course, before = self._course, self._course.recipe.initial
+        assert before is not None
+        for index, state in enumerate(self.steps()):
+            reach = (share if index == step else 1.0) / course.timing.theta
+            before = before + reach * (state - before)
+            if index == step:
+                break
+        moving = np.asarray(abs(course.steps[-1].history[0].rows()).sum(axis=1)).ravel() > 0
+        return np.where((moving | ~course.free)[:, None], before, state)
+
+    def adjoint(self, step: int) -> Array:
+        """The scaled adjoint of a step."""
+        for stretch, adjoints in self._loading.adjoints(self._controls):
+            if step in stretch:
+                column = np.asfortranarray(adjoints[:, [step - stretch.start]])
+                return self._course.response.actuation.apply_transpose(column)
+        raise AssertionError("The step lies outside the horizon.")

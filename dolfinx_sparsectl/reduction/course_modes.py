@@ -1,0 +1,169 @@
+"""The modes of a horizon: the random directions that move the observed state most over time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..linalg.noise import white_noise
+from ..linalg.tall import eigenpairs, inner, orthonormalise, row_dots, whitening
+from ..response.course import Course
+from ..response.loading import Loading
+from ..runtime.parallel import Array, offset, sum_arrays
+from ..runtime.progress import progress_bar
+from .modes import TOLERANCE
+from .range_finder import NoiseMap, RangeFinder
+
+# Each mode is a column in every sweep. So many are tried one by one, and sought by default.
+MOST_MODES = 64
+# The probes that measure what the directions leave out. They also give the next directions.
+_PROBES = 16
+
+
+@dataclass(frozen=True)
+class CourseModes:
+    """Uncorrelated random directions of unit variance, by falling effect. Methods are collective.
+
+    Attributes:
+        course: The PDE.
+        resolved: Orthonormal directions of the white noise, of which the first are the modes.
+        functionals: For each source, what takes a realisation less its mean to their amplitudes.
+        count: The number of modes.
+        variance: Twice what all random directions add to the objective without control.
+        omitted: The part of `variance` that the modes lack.
+        error: The standard error of both.
+    """
+
+    course: Course
+    resolved: Array
+    functionals: tuple[Array, ...]
+    count: int
+    variance: float
+    omitted: float
+    error: float
+
+    @property
+    def directions(self) -> Array:
+        """The modes."""
+        return self.resolved[:, : self.count]
+
+    @cached_property
+    def loading(self) -> Loading:
+        """The mean run and a run for each mode."""
+        return loading_of(self.course, self.directions)
+
+    @cached_property
+    def uncontrolled(self) -> float:
+        """The objective without control."""
+        costs = self.loading.mixed(np.eye(1 + self.count, 1)).costs()[:, 0]
+        return float(self.course.weights @ costs / len(self.course.steps) + self.variance / 2)
+
+    def adjoint_squares(self) -> Array:
+        """The mean square of each row of the scaled adjoint, without control."""
+        actuation, squares = self.course.response.actuation, 0.0
+        for _, part in self.loading.in_parts():
+            for _, adjoints in part.adjoints():
+                felt = actuation.apply_transpose(adjoints)
+                squares = squares + row_dots(felt, felt)
+        return np.asarray(squares) / len(self.course.steps)
+
+
+def loading_of(course: Course, directions: Array) -> Loading:
+    """The mean run, and a run for each of some directions of the white noise. Collective."""
+    forcings = course.response.forcings
+    parts = np.split(directions, np.cumsum([len(own.moments.keys) for own in forcings])[:-1])
+    return Loading(course, [f.moments.root.apply(p) for f, p in zip(forcings, parts, strict=False)])
+
+
+def find_course_modes(course: Course, modes: int | None) -> CourseModes:
+    """Resolve the variance to `TOLERANCE`, and keep so many `modes`, or else all that this needs."""
+    noise, comm = NoiseMap(course.response), course.response.comm
+    most = max(MOST_MODES, modes or 0)
+    is_few = noise.size <= most
+    functionals = (
+        _all_functionals(noise) if is_few else _leading(course, noise.strong_directions(8))
+    )
+    known = 0
+    with progress_bar(comm, "modes", "directions") as bar:
+        while True:
+            directions, functionals = _orthonormal(noise, functionals)
+            finder = RangeFinder(noise, directions)
+            count = finder.count
+            probes = directions[:, :0] if is_few else finder.probes(_PROBES, (5, count))
+            gram = course_gram(course, np.hstack([directions, probes]))
+            beyond = np.diag(gram)[count:]
+            rest = beyond.sum() / _PROBES
+            is_resolved = rest <= TOLERANCE / 2 * np.trace(gram[:count, :count])
+            if is_few or not known < count < most or (is_resolved and count >= (modes or 0)):
+                break
+            bar.update(count - known)
+            known = count
+            functionals = [*map(np.hstack, zip(functionals, _leading(course, probes), strict=True))]
+    variances, rotation = eigenpairs(comm, gram[:count, :count])
+    variances = np.maximum(variances, 0)
+    # A fixed random vector takes the partition out of the signs.
+    signs = inner(comm, white_noise(noise.keys, 7, 1), directions @ rotation)
+    rotation = rotation * np.copysign(1, signs)
+    omitted = rest + np.append(np.cumsum(variances[::-1])[::-1], 0)
+    wanted = np.sum(omitted > TOLERANCE * omitted[0] * (not is_few)) if modes is None else modes
+    kept = int(min(wanted, most, np.sum(variances > 1e-15 * omitted[0])))
+    error = float(beyond.std(ddof=1)) / _PROBES**0.5 if len(beyond) else 0.0
+    return CourseModes(
+        course,
+        directions @ rotation,
+        tuple(own @ rotation[:, :kept] for own in functionals),
+        kept,
+        float(omitted[0]),
+        float(omitted[kept]),
+        error,
+    )
+
+
+def _all_functionals(noise: NoiseMap) -> list[Array]:
+    """Functionals that tell every random variable of each source."""
+    comm, parts = noise.response.comm, []
+    for forcing in noise.response.forcings:
+        rows = len(forcing.moments.keys)
+        units = np.eye(rows, comm.allreduce(rows), offset(comm, rows))
+        parts.append(orthonormalise(comm, forcing.moments.root.apply(units)))
+    ends = np.cumsum([0, *(part.shape[1] for part in parts)])
+    spans = zip(parts, ends, ends[1:], strict=False)
+    return [np.pad(part, ((0, 0), (first, ends[-1] - last))) for part, first, last in spans]
+
+
+def _leading(course: Course, directions: Array) -> list[Array]:
+    """For each source, the functionals that project a run on the runs of some directions."""
+    loading, response = loading_of(course, directions), course.response
+    sums = np.zeros((response.rows, directions.shape[1]), order="F")
+    for columns, part in loading.mixed(loading.mix[:, 1:]).in_parts():
+        for stretch, adjoints in part.adjoints():
+            sums[:, columns] += sum(np.hsplit(adjoints, len(stretch)))
+    return [forcing.load.apply_transpose(sums) for forcing in response.forcings]
+
+
+def _orthonormal(noise: NoiseMap, functionals: Sequence[Array]) -> tuple[Array, list[Array]]:
+    """Combinations of some functionals that are orthonormal directions of the white noise."""
+    comm, combined = noise.response.comm, list(functionals)
+    directions = noise.on_noise(combined, combined[0].shape[1] if combined else 0)
+    for cutoff in (1e-14, 1e-2):  # The second round repairs the round-off of the first.
+        gram = inner(comm, directions, directions)
+        unit = whitening(comm, gram, np.diag(gram), cutoff)
+        directions, combined = directions @ unit, [own @ unit for own in combined]
+    return directions, combined
+
+
+def course_gram(course: Course, directions: Array) -> Array:
+    """Twice the objective without control, as a quadratic form in some directions."""
+    count, metric = directions.shape[1], course.response.observation.metric
+    gram = np.zeros((count, count))
+    if count:
+        loading = loading_of(course, directions)
+        loading = loading.mixed(loading.mix[:, 1:])
+        for stretch, states in loading.run():
+            states = states + loading.lifted(stretch)
+            blocks = (np.hsplit(own, len(stretch)) for own in (states, metric.apply(states)))
+            gram += course.weights[stretch.start] * sum(
+                a.T @ b for a, b in zip(*blocks, strict=True)
+            )
+    return sum_arrays(course.response.comm, gram) / len(course.steps)

@@ -1,0 +1,85 @@
+"""The setup of a horizon: one factorisation, the run without control, and the modes."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from ..linalg.rank_groups import ranks_on_node
+from ..problem.statement import Statement
+from ..response.linear_course import fixed_data, linear_course, step_statement
+from ..response.recipe import Recipe
+from ..runtime.errors import InputError
+from ..runtime.memory import check_fits
+from ..runtime.parallel import collective, largest
+from ..runtime.progress import stage, warn
+from .course_modes import find_course_modes
+from .setup import Setup
+
+# For each step a rank holds so many states, and at least so many numbers of its small model.
+_STATES_PER_STEP, _SMALL_PER_STEP = 4, 20_000
+
+
+def set_up_horizon(
+    stated: Sequence[Statement],
+    modes: int | None,
+    set_up_steps: Callable[[Sequence[Statement]], Setup],
+) -> Setup:
+    """Set up some scenarios. `set_up_steps` does that for the PDE of one step. Collective."""
+    timing = stated[0].timing
+    assert timing is not None
+    check_horizon(stated)
+    recipes = [Recipe(own, fixed_data(own)) for own in stated]
+    with ExitStack() as stack:
+        for recipe in recipes:
+            stack.enter_context(recipe.running())
+        warn_of_idle_time(stated, recipes)
+        for recipe in recipes:
+            recipe.go_to(timing.end)
+        setup = set_up_steps([step_statement(own) for own in stated])
+        with stage("assemble"):
+            courses = [*map(linear_course, stated, recipes, setup.discrete)]
+    with stage("modes"):
+        found = tuple(find_course_modes(course, modes) for course in courses)
+    return replace(setup, statements=tuple(stated), courses=found)
+
+
+def check_horizon(stated: Sequence[Statement]) -> None:
+    """Refuse what no horizon serves, and more steps than the memory holds. Collective."""
+    timing, comm = stated[0].timing, stated[0].space.comm
+    assert timing is not None
+    if not stated[0].alpha:
+        raise InputError("A Horizon is not supported with alpha=0. State a positive alpha.")
+    per_step = sum(_STATES_PER_STEP * own.space.rows + _SMALL_PER_STEP for own in stated)
+    needed = 8.0 * timing.steps * per_step * ranks_on_node(comm)
+    with collective(comm):
+        check_fits(needed, f"A Horizon of {timing.steps:,} steps", "Lower steps.")
+    for own in stated:
+        for index, parts in enumerate(own.nullspace):
+            _check_member(own, index, parts)
+
+
+def _check_member(stated: Statement, index: int, parts: Sequence[Any]) -> None:
+    space = stated.space
+    pairs = zip(parts, np.diff(space.starts), strict=True)
+    member = np.concatenate([np.zeros(n) if f is None else f.x.array[:n] for f, n in pairs])
+    for form in (stated.rate, stated.inertia):
+        if form is not None and largest(space.comm, abs(space.matrix(form).apply(member[:, None]))):
+            raise InputError(
+                f"A Horizon is not supported with member {index} of nullspace, since rate or "
+                "inertia act on it. Leave it out: in time, the initial state decides that part."
+            )
+
+
+def warn_of_idle_time(stated: Sequence[Statement], recipes: Sequence[Recipe]) -> None:
+    """Warn if a `time` is given that changes nothing. For use inside `running`. Collective."""
+    timings = [own.timing for own in stated if own.timing and own.timing.time is not None]
+    if timings and not any(recipe.follows_time() for recipe in recipes):
+        message = (
+            "time changes nothing: L, target and the Dirichlet values are the same in all steps. A "
+            "Function or a number that was made from a Constant does not follow it. If no data are "
+            "meant to change, pass time=None."
+        )
+        warn(stated[0].space.comm, message, UserWarning)

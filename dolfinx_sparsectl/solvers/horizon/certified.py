@@ -1,0 +1,153 @@
+"""What all costs over a horizon share: the duality gap from true sweeps.
+
+The dual point is the misfit of a small state x̃, so that neither sweep needs the other's states.
+If the true state is y, and the true adjoint of x̃ differs from the small one by e, the gap is at
+most `½ |y − x̃|² + Σ w (slack + e)₊² / 2α`. That holds for any cost with the curvature α, since the
+root of its pointwise gap changes by at most `e/√(2α)`. The *slack* is that root times `√(2α)` for
+the small adjoint. Where the control is zero, it is minus the distance from switching on.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from ...runtime.parallel import Array, total
+from ..core.correction import correct
+from ..core.costs import ControlCost
+from ..core.solution import Certificate, Iteration
+from .small_model import SmallModel
+
+# A pass adds the directions that would cut an error to this share, but aims no lower than the
+# second share of the tolerance.
+_REDUCTION, _MARGIN = 1e-3, 0.1
+# Passes without a new least gap, after which the projection is given up.
+_PATIENCE = 6
+
+
+@dataclass(frozen=True)
+class Run:
+    """A control, as a small model sees it. All arrays are the same on every rank.
+
+    Attributes:
+        controls: Gives the scaled controls of a range of steps, side by side.
+        dual: The small states x̃ whose misfit is the dual point.
+        adjoint: Their small adjoint.
+    """
+
+    controls: Callable[[range], Array] | None
+    dual: Array
+    adjoint: Array
+
+
+@dataclass(frozen=True)
+class SweepErrors:
+    """How the true sweeps differ from a `Run`.
+
+    Attributes:
+        tracking: The true tracking cost.
+        state: `½ |y − x̃|²` in its norm.
+        adjoint: The square of the adjoint's error in each of this rank's rows of the control.
+    """
+
+    tracking: float
+    state: float
+    adjoint: Array
+
+
+class Projected(Protocol):
+    """A small model of one scenario, which true sweeps correct. The methods are collective.
+
+    Attributes:
+        small: The model.
+        shapes: Q, the scaled adjoint of each small state in this rank's rows of the control.
+        unmixed: The same for the mean run and the modes, without any weight.
+        amplitudes: For each column of `small`, its share of the mean run and of each mode.
+        scales: The root of the weight of each column of `small`.
+        version: A number that rises whenever the model changes.
+        run: The latest control.
+        errors: What the true sweeps made of it.
+    """
+
+    small: SmallModel
+    shapes: Array
+    unmixed: SmallModel
+    amplitudes: Array
+    scales: Array
+    version: int
+    run: Run
+    errors: SweepErrors
+
+    def evaluate(self, run: Run) -> tuple[float, Run]:
+        """Sweep forward and back."""
+
+    def begin_move(self, run: Run) -> None:
+        """As for any `Model`."""
+
+    def end_move(self, run: Run, value: float, adjoint: Run) -> None:
+        """As for any `Model`."""
+
+    def enrich(self, state: float, adjoint: float) -> None:
+        """Take in the errors of the last sweeps, but for these shares of their squares."""
+
+
+class CertifiedCost(ABC):
+    """A `Cost` over a horizon, which is minimised once.
+
+    Attributes:
+        price: What the latest control costs.
+        slack: That of each node.
+    """
+
+    def __init__(self, cost: ControlCost, models: Sequence[Projected], tol: float) -> None:
+        self.cost = cost
+        self.models = models
+        self.tol = tol
+        self.price = 0.0
+        self.slack = np.zeros(len(cost.weights))
+        self.must_move = True
+
+    def solve(self, max_iterations: int) -> tuple[Certificate, str, tuple[Iteration, ...]]:
+        """Run the correction loop. The models end at the best control."""
+        models = self.models
+        return correct(self.cost.comm, models, models, self, self.tol, max_iterations, _PATIENCE)
+
+    def adjoint_errors(self) -> Array:
+        """The root mean square of e at each node."""
+        squares = np.sum([model.errors.adjoint for model in self.models], axis=0)
+        return np.sqrt(self.cost.per_node(squares) / self.cost.weights)
+
+    def pointwise_gap(self, errors: Array) -> float:
+        """The gap of the control's cost, if the adjoint is off by so much at each node."""
+        excess = np.maximum(self.slack + errors, 0)
+        return total(self.cost.comm, self.cost.weights * excess**2) / (2 * self.cost.alpha)
+
+    def certify(self, models: Sequence[Projected]) -> Certificate:
+        """The true objective, and a bound on the duality gap."""
+        tracking = sum(model.errors.tracking for model in models)
+        gap = sum(model.errors.state for model in models)
+        gap += self.pointwise_gap(self.adjoint_errors())
+        return Certificate(tracking, tracking + self.price, gap)
+
+    def minimise(
+        self, models: Sequence[Projected], certificate: Certificate, most_steps: int
+    ) -> tuple[list[Run], list[Iteration]]:
+        """Enrich the models, and minimise as closely as the next sweeps will be able to tell."""
+        state = sum(model.errors.state for model in models)
+        allowed = _MARGIN * self.tol * abs(certificate.objective)
+        shares = (
+            max(_REDUCTION, allowed / error) if error > 0 else 1.0
+            for error in (state, certificate.absolute_gap - state)
+        )
+        left = tuple(shares)
+        for model in models:
+            model.enrich(*left)
+        self.must_move = False
+        goal = max(_MARGIN * self.tol, min(1e-2, _REDUCTION * certificate.gap))
+        return self.minimise_small(goal, most_steps)
+
+    @abstractmethod
+    def minimise_small(self, goal: float, most_steps: int) -> tuple[list[Run], list[Iteration]]:
+        """Minimise on the small models to a relative gap, and set `price` and `slack`."""
