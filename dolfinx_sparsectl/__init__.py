@@ -23,6 +23,7 @@ from .evaluation.loop_margins import Margins
 from .online.controller import Controller
 from .problem.control_problem import ControlProblem
 from .problem.hardware import Actuators, Sensors
+from .problem.nonlinear_problem import NonlinearControlProblem
 from .problem.scenarios import Scenarios
 from .reduction.reduce import ReducedModel, reduce
 from .reduction.spectrum import Lanczos, Randomized
@@ -33,6 +34,7 @@ from .runtime.errors import ConvergenceWarning, InputError, SolverError
 from .runtime.threads import limit_threads as _limit_threads
 from .solvers.price.projected import ProjectedNIRLS
 from .solvers.price.reweighting import IRLS, NIRLS
+from .uncertainty.coefficient import RandomCoefficient
 from .uncertainty.dirichlet import DirichletField, RandomDirichlet
 from .uncertainty.elliptic import EllipticField
 from .uncertainty.loads import RandomLoads
@@ -56,7 +58,9 @@ __all__ = [
     "Lanczos",
     "Margins",
     "MaternField",
+    "NonlinearControlProblem",
     "ProjectedNIRLS",
+    "RandomCoefficient",
     "RandomDirichlet",
     "RandomLoads",
     "Randomized",

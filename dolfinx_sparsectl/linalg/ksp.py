@@ -77,6 +77,20 @@ class KrylovSolver:
         check_converged(ksp, self._comm)
         return solution
 
+    def refactorise(self) -> bool:
+        """Take up new values of the matrix. If that fails, a new solver is needed."""
+        if self._adjoint is not self.ksp:
+            return False
+        with petsc_errors(f"PETSc could not set up the solver '{self.ksp.getOptionsPrefix()}'"):
+            self.ksp.setUp()
+            self.ksp.getPC().setUp()
+        return not largest(self._comm, abs(self.ksp.getPC().getFailedReason()))
+
+    def destroy(self) -> None:
+        """Free the factor and its communicators now. Collective."""
+        self.ksp.destroy()
+        self._adjoint.destroy()
+
 
 def _set_up(
     matrix: PETSc.Mat, options: Options, defaults: Mapping[str, Any], fields: Indices | None = None

@@ -86,6 +86,12 @@ class SparseMatrix:
         columns = int(owned[move.groups.sources].sum())
         return SparseMatrix(move.groups.own, rows, columns, self.mat.block_size)
 
+    def destroy(self) -> None:
+        """Free the memory now, which in parallel would wait for `collect_garbage`. Collective."""
+        if "transposed" in self.__dict__:
+            self.__dict__.pop("transposed").destroy()
+        self.mat.destroy()
+
     def magnitudes(self) -> "SparseMatrix":
         """The matrix of the absolute values."""
         return SparseMatrix(self.comm, abs(self.rows()), self.mat.local_size[1])

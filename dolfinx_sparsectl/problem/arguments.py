@@ -48,7 +48,7 @@ def read_forms(space: StateSpace, **given: Any) -> dict[str, ufl.Form]:
     checks.agree(space.comm, "Which of L, rate and inertia are given", list(forms))
     with collective(space.comm):
         for name, form in forms.items():
-            check_form(form, 1 if name == "L" else 2, space, name)
+            check_form(form, 1 if name in ("F", "L") else 2, space, name)
     for name, form in forms.items():
         check_tags(form, space.mesh, name)
     return forms

@@ -12,6 +12,7 @@ from dolfinx import fem
 from ..linalg.petsc_state import DEFAULT_PREFIX
 from ..runtime import checks
 from ..runtime.communicators import require_communicators
+from ..runtime.errors import InputError
 from ..runtime.parallel import require
 from ..runtime.progress import warn
 from ..runtime.table import Described, counted
@@ -74,6 +75,8 @@ class ControlProblem(Described):
         uncertainty: The sources, in the order in which `Result.control` takes realisations.
     """
 
+    _takes_coefficients = False
+
     def __init__(
         self,
         a: ufl.Form,
@@ -109,6 +112,8 @@ class ControlProblem(Described):
         options = arguments.read_options(space.comm, petsc_options, petsc_options_prefix)
         require_communicators(space.comm, "another problem")
         sources = arguments.read_sources(self.uncertainty, space)
+        if any(source.assignment for source in sources) and not self._takes_coefficients:
+            raise InputError("A RandomCoefficient needs a NonlinearControlProblem.")
         arguments.warn_of_mixed_fields(space, acts_on, track)
         weight = arguments.read_weight(weight, space)
         actuated, acts_on = arguments.read_coupling(space, control, acts_on, 0, weight)
@@ -188,6 +193,7 @@ def statement_of(problem: ControlProblem) -> Statement:
     return replace(
         stated,
         nodes=Nodes(nodes.space, nodes.indices) if nodes.have_moved() else nodes,
+        residual=stated.residual and stated.residual.snapshot(),
         **{name: frozen(getattr(stated, name), nodes.mesh) for name in late},
     )
 

@@ -79,7 +79,7 @@ def read_input_constants(
         constants = _named_constants({} if given is None else given)
         for name, constant in constants.items():
             address = constant.value.ctypes.data
-            places = [key for key, item in data.items() if _degree(item, [constant])]
+            places = [key for key, item in data.items() if degree_in(item, [constant])]
             places += ["uncertainty" for own in sources if address in own.fingerprint.shared]
             if wrong := [place for place in places if place not in ("L", "target")]:
                 raise InputError(
@@ -87,8 +87,10 @@ def read_input_constants(
                     "and the Dirichlet values. For a coefficient that varies, use Scenarios."
                 )
         for place in ("L", "target"):
-            if _degree(data.get(place), list(constants.values())) > 1:
-                alone = [name for name, own in constants.items() if _degree(data[place], [own]) > 1]
+            if degree_in(data.get(place), list(constants.values())) > 1:
+                alone = [
+                    name for name, own in constants.items() if degree_in(data[place], [own]) > 1
+                ]
                 raise nonlinear(alone or list(constants), place)
     checks.agree(comm, "The names of the inputs", list(constants))
     return InputConstants(constants, data["target"]) if constants else None
@@ -115,8 +117,8 @@ def _named_constants(given: Any) -> dict[str, fem.Constant]:
     return dict(given)
 
 
-def _degree(item: Any, constants: Sequence[fem.Constant]) -> float:
-    """The degree of a form or an expression in some Constants. Infinite for no polynomial."""
+def degree_in(item: Any, constants: Sequence[Any]) -> float:
+    """The degree of a form or expression in some Constants or Functions. It may be infinite."""
 
     @cache
     def of(node: Any) -> float:

@@ -14,6 +14,7 @@ from ..spaces.region import Region
 from ..spaces.state import StateSpace
 from ..uncertainty.source import Disturbance
 from .inputs import InputConstants
+from .residual import Residual
 
 
 @dataclass(frozen=True)
@@ -66,6 +67,8 @@ class Statement:
         inputs: The values of the known inputs, by name.
         input_constants: What sets them, or `None` if their effects are not needed.
         timing: The horizon, or `None` for a problem at one operating point.
+        residual: That of a nonlinear PDE, or `None`. With one, `a`, `rate` and `inertia` must not
+            be assembled: `linearised` gives those of an operating point.
         origin: For a problem that is posed again on a richer space: the user's own, whose Dirichlet
             values and states this one takes, and the map from its states to ours.
     """
@@ -90,4 +93,5 @@ class Statement:
     inputs: dict[str, float] = field(default_factory=dict)
     input_constants: InputConstants | None = None
     timing: Timing | None = None
+    residual: Residual | None = None
     origin: "tuple[Statement, LinearMap] | None" = None

@@ -136,7 +136,7 @@ def assemble(
         )
         for e, own in zip(effects, moments, strict=True)
     )
-    nullspace, multipliers = _nullspace(problem)
+    nullspace, multipliers = nullspace_of(problem)
     samples = [
         f.load.apply(np.random.default_rng(0).uniform(1, 2, (len(f.moments.mean), 1)))
         for f in forcings
@@ -207,7 +207,8 @@ def _actuation(problem: Statement, goal: Goal, root_weights: Array, fixed: Indic
     return matrix
 
 
-def _nullspace(problem: Statement) -> tuple[Scalars, Scalars]:
+def nullspace_of(problem: Statement) -> tuple[Scalars, Scalars]:
+    """The members of the null space as columns, and their L² products with the test functions."""
     space = problem.space
     members, products = [np.empty((space.rows, 0))], [np.empty((space.rows, 0))]
     for parts in problem.nullspace:

@@ -67,6 +67,10 @@ class Border:
     fixed: Mask
     pins: Mask
 
+    def along(self, loads: Scalars) -> Scalars:
+        """The multipliers that some loads call for."""
+        return _inner(self.comm, self.members, loads)
+
     def project(self, states: Scalars) -> Scalars:
         """Take the null space out of states."""
         return states - self.members @ _inner(self.comm, self.products, states)

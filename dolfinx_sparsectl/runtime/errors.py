@@ -2,11 +2,21 @@
 
 from ..online.exceptions import InputError, SolverError
 
-__all__ = ["ConvergenceWarning", "InputError", "SingularOperatorError", "SolverError"]
+__all__ = [
+    "ConvergenceWarning",
+    "InputError",
+    "NewtonError",
+    "SingularOperatorError",
+    "SolverError",
+]
 
 
 class SingularOperatorError(InputError, SolverError):
     """The PDE operator has no usable inverse: invalid input that only a computation reveals."""
+
+
+class NewtonError(SolverError):
+    """Newton's method found no solution of a nonlinear PDE."""
 
 
 class ConvergenceWarning(RuntimeWarning):

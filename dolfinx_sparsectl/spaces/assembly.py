@@ -103,6 +103,32 @@ def assemble_rows(
     return result
 
 
+def rows_assembler(form: ufl.Form) -> Callable[[], sp.csr_array]:
+    """Compile a bilinear form once, to assemble it for the values that its data have at each call.
+
+    The rows keep their zeros, and so their pattern.
+    """
+    compiled = _compile(form)
+    matrix = fem.create_matrix(compiled)
+    row_size, column_size = matrix.block_size
+    starts = np.array(matrix.indptr[: matrix.index_map(0).size_local + 1])
+    numbers = matrix.index_map(1).local_to_global(np.array(matrix.indices[: starts[-1]]))
+    shape = ((len(starts) - 1) * row_size, matrix.index_map(1).size_global * column_size)
+    # Where each entry of the sorted rows lies among the matrix's blocks, counted from one.
+    places = 1 + np.arange(starts[-1] * row_size * column_size).reshape(-1, row_size, column_size)
+    pattern = sp.bsr_array((places, numbers, starts), shape=shape).tocsr()
+    pattern.sort_indices()
+    order = pattern.data - 1
+
+    def assemble() -> sp.csr_array:
+        matrix.data[:] = 0
+        fem.assemble_matrix(matrix, compiled)
+        matrix.scatter_reverse()
+        return sp.csr_array((matrix.data[order], pattern.indices, pattern.indptr), shape=shape)
+
+    return assemble
+
+
 def nodal_weights(nodes: Nodes, region: Region) -> Array:
     """The integral over `region` of each node's basis function."""
     test = ufl.TestFunction(nodes.space)

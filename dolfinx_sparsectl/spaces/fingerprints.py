@@ -46,6 +46,11 @@ class Fingerprint:
                     values = call(item, self._points, name) if callable(item) else item
                     self.plain[name] = _checksum(np.asarray(values, dtype=complex))
 
+    @property
+    def items(self) -> list[Any]:
+        """The arguments, without their names."""
+        return [item for _, item in self._arguments]
+
     def renewed(self) -> "Fingerprint":
         """The checksums of the same arguments at this moment."""
         return Fingerprint(self._arguments, self._points)

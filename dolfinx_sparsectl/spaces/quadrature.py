@@ -28,6 +28,11 @@ def _rules_in(item: Any) -> set[bytes]:
     return {rule for function in functions for rule in _rules(function.ufl_element())}
 
 
+def has_own_points(item: Any) -> bool:
+    """Whether an expression holds such a Function, which then fixes the rule of its integral."""
+    return bool(_rules_in(item))
+
+
 def check_pointwise(item: Any, name: str) -> None:
     """Refuse an expression that cannot be evaluated at any point of a cell."""
     if _rules_in(item):

@@ -139,7 +139,7 @@ class DirichletField(Source):
         self.mesh.topology.create_connectivity(region.dim, region.dim + 1)
         located = fem.locate_dofs_topological(own, region.dim, region.entities)
         nodes = Nodes(own, np.unique(located[located < own.dofmap.index_map.size_local]))
-        weights = _interpolation(field, nodes)
+        weights = interpolation(field, nodes)
         if direction is None:
             values = sp.kron(weights, sp.eye_array(nodes.block_size), format="coo")
         else:
@@ -153,7 +153,7 @@ class DirichletField(Source):
         return Effect(SparseMatrix(space.comm, matrix, len(field.rows)), rows)
 
 
-def _interpolation(source: Nodes, target: Nodes) -> sp.csr_array:
+def interpolation(source: Nodes, target: Nodes) -> sp.csr_array:
     """The value of each basis function of `source` at our `target` nodes, with global columns."""
     numbers = la.vector(source.space.dofmap.index_map, dtype=np.int64)
     numbers.array[:] = -1

@@ -9,6 +9,7 @@ from typing import Any
 from mpi4py import MPI
 
 import numpy as np
+from dolfinx import fem
 from dolfinx import mesh as dmesh
 
 from ..linalg.noise import Keys, Seed
@@ -110,6 +111,21 @@ class Effect:
 
 
 @dataclass(frozen=True)
+class Assignment:
+    """How a source gives its values to a Function in a residual.
+
+    Attributes:
+        function: The user's Function.
+        nodes: Its nodes in the source's region.
+        matrix: The map from a realisation's rows to those of `nodes`.
+    """
+
+    function: fem.Function
+    nodes: Nodes
+    matrix: LinearMap
+
+
+@dataclass(frozen=True)
 class Disturbance:
     """A source as the later stages see it.
 
@@ -122,6 +138,7 @@ class Disturbance:
             `exp(−t/correlation_time) cos(2π frequency t)` over a time t. `None` if not stated.
         frequency: The cycles of that correlation in a unit of time.
         fingerprint: The checksums of the data that is read later, from when the source was made.
+        assignment: For a random coefficient, which has no `effect`, the Function that it sets.
     """
 
     coordinates: Coordinates
@@ -131,10 +148,11 @@ class Disturbance:
     correlation_time: float | None
     frequency: float
     fingerprint: Fingerprint
+    assignment: Assignment | None = None
 
 
 class Source(ABC):
-    """A random load or boundary value that enters the PDE linearly."""
+    """A random load, boundary value or coefficient."""
 
     _coordinates: Coordinates
     _fingerprint: Fingerprint
