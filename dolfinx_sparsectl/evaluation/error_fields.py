@@ -1,6 +1,6 @@
 """The tracked error `track − target` at points, and its mean and spread as Functions."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -121,7 +121,7 @@ def _averager(expression: Any, nodes: Nodes, region: Region) -> Any:
 
 
 def error_functions(
-    setup: Setup, states: Sequence[RandomState]
+    setup: Setup, states: Iterable[RandomState]
 ) -> tuple[fem.Function, fem.Function]:
     """The mean and the standard deviation of the error, over all scenarios. Collective."""
     space = error_space(setup.discrete)

@@ -1,6 +1,6 @@
 """What a law achieves on a problem, as the user sees it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +10,13 @@ from dolfinx import fem
 
 from ..laws.outcome import Outcome, RandomState
 from ..online.signals import Failures
+from ..reduction.setup import Setup
 from ..runtime.errors import InputError
 from ..runtime.table import Described
 from .error_fields import error_functions
 from .misfit import error_field
 from .regions import RegionErrors, errors_by_region
+from .stepwise import StepStates, stepwise
 from .trial import Trial
 
 
@@ -50,17 +52,25 @@ class Evaluation(Described):
         return self._trial.outcomes(self._failures)
 
     @cached_property
-    def _states(self) -> list[RandomState]:
+    def _cases(self) -> Setup:
+        """The scenarios of the `_states`."""
+        setup = self._trial.setup
+        return stepwise(setup) if setup.courses else setup
+
+    @cached_property
+    def _states(self) -> Iterable[RandomState]:
         if not self.stable:
             raise InputError("The loop is unstable, so its error has no steady distribution.")
-        return [outcome.state() for outcome in self._outcomes]
+        if sweeps := [outcome.steps for outcome in self._outcomes if outcome.steps]:
+            return StepStates(sweeps)
+        return [outcome.state() for outcome in self._outcomes if outcome.state]
 
     @cached_property
     def _functions(self) -> tuple[fem.Function, fem.Function]:
-        return error_functions(self._trial.setup, self._states)
+        return error_functions(self._cases, self._states)
 
     def error_mean(self) -> fem.Function:
-        """The mean of `track − target` over the loads, the noise and the scenarios.
+        """The mean of `track − target` over the loads, the noise, the scenarios and any horizon.
 
         The Function has the shape of `track` and covers the whole mesh. If `track` exists only on
         facets, each cell holds the average over its observed ones. If the target is a callable that
@@ -83,7 +93,7 @@ class Evaluation(Described):
             band: The largest magnitude of the error that is acceptable, or for a real scalar the
                 pair of its lowest and its highest value.
         """
-        return errors_by_region(self._trial.setup, lambda: self._states, regions, band)
+        return errors_by_region(self._cases, lambda: self._states, regions, band)
 
     def _headline(self) -> str:
         if not self.stable:
@@ -109,4 +119,5 @@ def errors_by_cell(evaluation: Evaluation) -> dict[str, fem.Function]:
         "error without control": trial.loops.uncontrolled(),
         "error with control": (state.columns() for state in states),
     }
-    return {name: error_field(trial.setup, own) for name, own in cases.items() if own is not None}
+    setup = evaluation._cases  # noqa: SLF001
+    return {name: error_field(setup, own) for name, own in cases.items() if own is not None}

@@ -1,6 +1,7 @@
-"""How a law's objective changes on an exact state, estimated from states of higher degree."""
+"""How a law's objective changes on an exact state: from higher degrees, and from shorter steps."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -10,7 +11,6 @@ from ..problem.statement import Statement
 from ..reduction.range_finder import NoiseMap
 from ..reduction.reduce import set_up
 from ..reduction.setup import Setup
-from ..response.discretise import Discrete
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, largest, total
 from .richer import richer_statement
@@ -47,6 +47,33 @@ def mesh_error(trial: Trial) -> float:
     return exact / own - 1 if own else np.inf if exact else 0.0
 
 
+def step_error(trial: Trial) -> float:
+    """The share by which the objective over a horizon grows with exact steps. Collective.
+
+    The law is tried with twice and four times the steps. The scheme's order gives the limit.
+    """
+    timing = trial.setup.statements[0].timing
+    if timing is None or trial.laws[0].timeline is None:
+        raise InputError("step_error needs a design over a Horizon.")
+    if "period" in trial.record.summary.parameters:
+        raise InputError(
+            "step_error is not supported for a controller, which is judged by the short steps of "
+            "simulate, and not by those of its Horizon."
+        )
+    _require_unchanged(trial.setup, _posed(trial, trial.setup.statements))
+
+    def objective(factor: int) -> float:
+        stated = [
+            replace(own, timing=own.timing and replace(own.timing, steps=factor * timing.steps))
+            for own in trial.setup.statements
+        ]
+        return _objective(Trial(trial.record, _posed(trial, stated), trial.choices))
+
+    own, first, second = _objective(trial), objective(2), objective(4)
+    exact = second + (second - first) / (3 if timing.theta == 0.5 else 1)
+    return exact / own - 1 if own else np.inf if exact else 0.0
+
+
 def richer_objective(trial: Trial, degrees: int) -> float:
     """The objective of the same law, if the state has so many more `degrees`. Collective."""
     stated = [richer_statement(statement, degrees) for statement in trial.setup.statements]
@@ -70,8 +97,8 @@ def _posed(trial: Trial, statements: Sequence[Statement]) -> Setup:
 def _require_unchanged(then: Setup, now: Setup) -> None:
     """The forms are assembled anew, so they must still mean what they did."""
     comm = then.nodes.comm
-    for old, new in zip(then.discrete, now.discrete, strict=True):
-        for before, after in zip(_responses(then, old), _responses(now, new), strict=True):
+    for index in range(len(then.discrete)):
+        for before, after in zip(_responses(then, index), _responses(now, index), strict=True):
             gap = abs(before - after) if before.shape == after.shape else np.inf
             if largest(comm, gap) > _SAME * largest(comm, abs(before)):
                 raise InputError(
@@ -80,9 +107,14 @@ def _require_unchanged(then: Setup, now: Setup) -> None:
                 )
 
 
-def _responses(setup: Setup, part: Discrete) -> list[Array]:
+def _responses(setup: Setup, index: int) -> list[Array]:
     """A few states that depend on all data of a scenario."""
+    part = setup.discrete[index]
     response, noise_map = part.response, NoiseMap(part.response)
     control = response.state(np.ones((len(setup.nodes.rows) * (1 + part.is_complex), 1)))
     loads = noise_map.states(white_noise(noise_map.keys, 11, 1))
-    return [part.mean_state, control, loads, response.weigh(response.observation.mean_misfit, 1.0)]
+    runs = [
+        own for c in setup.courses[index : index + 1] for own in (c.course.base, c.course.pulls)
+    ]
+    pull = response.weigh(response.observation.mean_misfit, 1.0)
+    return [part.mean_state, control, loads, pull, *runs]

@@ -15,7 +15,7 @@ from ..reduction.setup import Setup
 from ..response.discretise import Discrete
 from ..response.tracking import target_expression
 from ..runtime.parallel import Array
-from ..spaces.assembly import assemble_vector
+from ..spaces.assembly import assemble_vector, owned_size, vector_assembler
 from ..spaces.nodes import fill
 
 
@@ -34,11 +34,15 @@ def _integrals(discrete: Discrete, states: Array, cells: fem.FunctionSpace) -> A
     test = ufl.conj(ufl.TestFunction(cells))
     test = ufl.avg(test) if region.is_interior else test
     target = region.side(target_expression(space, region, discrete.track, discrete.target))
-    squares = 0.0
+    functions = space.functions(np.zeros(space.rows))
+    reached = region.side(space.substitute(discrete.track, 1, functions))
+    forms = (region.integral(ufl.inner(own, own) * test) for own in (reached - target, reached))
+    of_mean, of_change = (vector_assembler(form, cells) for form in forms)
+    squares = np.zeros(owned_size(cells))
     for index, column in enumerate(states.T):
         values = column[:, None] if index else column[:, None] + discrete.mean_state
-        functions = space.functions((from_pairs(values) if discrete.is_complex else values)[:, 0])
-        rest = region.side(space.substitute(discrete.track, 1, functions))
-        rest = rest if index else rest - target
-        squares += assemble_vector(region.integral(ufl.inner(rest, rest) * test), cells).real
+        values = (from_pairs(values) if discrete.is_complex else values)[:, 0]
+        for function, part in zip(functions, np.split(values, space.starts[1:-1]), strict=True):
+            fill(function, np.arange(len(part)), part)
+        squares += (of_change if index else of_mean)().real
     return np.array([np.maximum(squares, 0), assemble_vector(region.integral(test), cells).real])

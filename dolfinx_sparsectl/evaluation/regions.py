@@ -1,6 +1,6 @@
 """The tracked error in named regions: its size, and how often it stays within a band."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -63,7 +63,7 @@ class RegionErrors(NamedRows[RegionError]):
 
 
 def errors_by_region(
-    setup: Setup, states: Callable[[], Sequence[RandomState]], regions: Any, band: Any
+    setup: Setup, states: Callable[[], Iterable[RandomState]], regions: Any, band: Any
 ) -> RegionErrors:
     """Check the user's `regions` and `band`, and only then ask for the `states`. Collective."""
     comm, parts = setup.nodes.comm, setup.discrete

@@ -22,7 +22,7 @@ from ..version import __version__
 from .evaluation import Evaluation, errors_by_cell
 from .failure_table import FailureTable
 from .loop_margins import Margins, margins_of
-from .mesh_error import mesh_error
+from .mesh_error import mesh_error, step_error
 from .trial import Trial
 
 # Beyond this many, the devices of an area are small scraps, which `devices.csv` lists.
@@ -77,6 +77,8 @@ def write_report(
         if trial.record.laws[0].has_parts:
             sections["Single failures"] = _failures(FailureTable(trial))
         sections["Mesh error"] = _mesh_error(trial)
+        if trial.setup.courses and "period" not in summary.parameters:
+            sections["Time step error"] = _step_error(trial)
     figure = draw(errors_by_cell(evaluation) if evaluation.stable else {})
 
     def write() -> None:
@@ -235,4 +237,16 @@ def _mesh_error(trial: Trial) -> str:
         f"On an exact state, the objective of this law is estimated to be {abs(share):.1%} {side}. "
         "The estimate comes from states of higher degree on the same mesh. It does not cover the "
         "mesh's geometry, the size of the devices, or the model itself."
+    )
+
+
+def _step_error(trial: Trial) -> str:
+    try:
+        share = step_error(trial)
+    except (InputError, SolverError) as error:
+        return _text(f"It could not be estimated. {error}")
+    side = "higher (worse)" if share > 0 else "lower (better)"
+    return _text(
+        f"With exact time steps, the objective of this law is estimated to be {abs(share):.1%} "
+        f"{side}. The estimate comes from twice and four times the steps, under the same control."
     )

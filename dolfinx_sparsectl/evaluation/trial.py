@@ -96,6 +96,11 @@ class Trial:
     @cached_property
     def loops(self) -> Loops:
         """The law in each scenario."""
+        if self.setup.courses and self.laws[0].timeline is None:
+            raise InputError(
+                "A design without a Horizon cannot be evaluated on one. For a controller, simulate "
+                "takes it as its problem."
+            )
         return self.laws[0].loops(self.laws, self.testbed)
 
     def outcomes(self, failures: Failures) -> list[Outcome]:

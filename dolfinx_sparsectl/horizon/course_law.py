@@ -9,7 +9,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..laws.law import Law, LawInput, SavedLaw
+from ..laws.law import Law, LawInput, SavedLaw, Series
 from ..laws.testbed import Loops, Testbed
 from ..laws.timeline import Timeline
 from ..linalg.scalars import Scalars
@@ -19,7 +19,7 @@ from ..runtime.parallel import Array
 from ..storage.schema import DamageError
 from .course_loops import CourseLoop, CourseLoops
 from .drives import Drive
-from .one_run import OneRun
+from .one_run import OneRun, one_run
 
 # A save holds finite numbers only. This one stands for infinity.
 HUGE = 1e100
@@ -46,7 +46,7 @@ class CourseLaw(Law):
     responds_to_all_modes = False
 
     @property
-    def signals(self) -> int:
+    def projected(self) -> int:
         """The amplitudes of the modes."""
         return self.modes
 
@@ -120,29 +120,40 @@ class CourseLaw(Law):
         self._check_exact(True)
         return self.control(own.nodes.comm, given)
 
-    def one_run(self, own: Testbed, scenario: int, given: LawInput) -> OneRun:
+    def _one_run(self, own: Testbed, scenario: int, given: LawInput) -> OneRun:
         """The PDE under the given loads and their control. Collective."""
         run = self.run(own.nodes.comm, given)[..., None]
         controls = self.drive(own, scenario).loads(run)
-        return OneRun(own.setup, scenario, self.deviations(given), controls)
+        return one_run(own.setup, scenario, self.deviations(given), controls)
 
     def change(self, own: Testbed, scenario: int, given: LawInput, exact: bool) -> Array:
         """The state at `time`, less the one that the setup calls the mean."""
         now = self._now()
         self._check_exact(exact)
         return (
-            self.one_run(own, scenario, given).state(*now) - own.setup.discrete[scenario].mean_state
+            self._one_run(own, scenario, given).state(*now)
+            - own.setup.discrete[scenario].mean_state
         )
 
     def adjoint(self, own: Testbed, scenario: int, given: LawInput, exact: bool) -> Array:
         """That of the step that `time` lies in."""
         step = self._now()[0]
         self._check_exact(exact)
-        return self.one_run(own, scenario, given).adjoint(step)
+        return self._one_run(own, scenario, given).adjoint(step)
+
+    def series(self, comm: MPI.Comm, own: Testbed | None, scenario: int) -> Series:
+        """The run at the mean loads. Collective."""
+        run = self.runs(comm, np.eye(1 + self.modes, 1), Failures())
+        controls = (self.in_rows(run[:, step])[:, 0] for step in range(run.shape[1]))
+        if own is None:
+            return ((control, None) for control in controls)
+        zeros = [np.zeros(len(projection.mean)) for projection in self.projections]
+        states = one_run(own.setup, scenario, zeros, self.drive(own, scenario).loads(run)).steps()
+        return zip(controls, states, strict=True)
 
     def _moved(self, change: Array) -> Self:
         raise InputError(
-            "Over a Horizon, inputs are not supported without a controller. Solve for the new values."
+            "Over a Horizon, inputs are not supported without a controller. Solve for new values."
         )
 
     @classmethod
@@ -166,7 +177,7 @@ class CourseLaw(Law):
             raise DamageError("a law over a horizon cannot be complex")
         shape = (len(summary.devices), *saved.control_shape)
         return {
-            "modes": saved.signals,
+            "modes": saved.projected,
             "is_complete": bool(saved.entry["complete"]),
             "timeline": Timeline.of_save(summary.parameters, saved.arrays, *shape),
         }

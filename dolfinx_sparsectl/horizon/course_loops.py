@@ -57,7 +57,7 @@ class CourseLoop:
 
     def __init__(self, testbed: Testbed, scenario: int, law: "CourseLaw") -> None:
         assert law.timeline is not None
-        check_steps(testbed, law.timeline.end, len(law.timeline.costs))
+        check_steps(testbed, law.timeline.end, len(law.timeline.squares))
         self._testbed = testbed
         self._scenario = scenario
         self._law = law

@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import ufl
 
 from ..evaluation.trial import Choices, Trial
 from ..laws.projection import projections_of
@@ -19,6 +20,7 @@ from ..runtime.errors import SolverError
 from ..runtime.parallel import Array
 from ..runtime.progress import log, stage, warn
 from ..solvers.core.solution import Certificate
+from ..spaces.assembly import assemble_scalar
 from .course_law import CourseLaw
 from .course_loops import Judged
 from .course_summary import horizon_parameters
@@ -114,9 +116,12 @@ def judged_record(
     _check_round_off(setup, objective)
     entries, moments = finish(judged)
     laws = []
-    for law, own, (mean, variance, schedule) in zip(record.laws, judged, moments, strict=True):
+    for index, (law, (mean, variance, schedule)) in enumerate(
+        zip(record.laws, moments, strict=True)
+    ):
         assert isinstance(law, CourseLaw) and law.timeline is not None
-        timeline = replace(law.timeline, schedule=schedule, costs=own.costs)
+        squares = mean_squares(setup, index, judged[index].costs)
+        timeline = replace(law.timeline, schedule=schedule, squares=squares)
         laws.append(replace(law, mean=mean, variance=np.maximum(variance, 0), timeline=timeline))
     lost = setup.omitted_variance / 2 * any(law.modes for law in laws)
     summary = replace(
@@ -130,6 +135,11 @@ def judged_record(
     )
     log(comm, f"{summary.method}: objective {objective:.9e}")
     return replace(record, summary=summary, laws=laws)
+
+
+def mean_squares(setup: Setup, scenario: int, costs: Array) -> Array:
+    """From tracking costs to mean squares of the error over the observed region. Collective."""
+    return 2 * costs / assemble_scalar(setup.discrete[scenario].observe.integral(ufl.as_ufl(1.0)))
 
 
 def _check_round_off(setup: Setup, objective: float) -> None:

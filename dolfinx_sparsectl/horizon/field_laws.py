@@ -59,7 +59,7 @@ class AffineCourseLaw(CourseLaw):
     @classmethod
     def decode(cls, saved: SavedLaw) -> dict[str, Any]:
         """The same."""
-        shape = (saved.amplitudes, saved.summary.parameters["steps"], 1 + saved.signals)
+        shape = (saved.amplitudes, saved.summary.parameters["steps"], 1 + saved.projected)
         return super().decode(saved) | {"coefficients": saved_array(saved, "coefficients", *shape)}
 
 
@@ -103,7 +103,8 @@ class BoundedCourseLaw(CourseLaw):
         problem = BoxedModels(
             ControlCost(comm, np.ones(rows), 1, 1.0),
             0.0,
-            *np.hsplit(scale * self.ends, 2),
+            scale * self.ends[:, :1],
+            scale * self.ends[:, 1:],
             np.ones(rows),
             [self.model.mixed(loads)],
             [scale * self.controls[:, 1:].real],
@@ -143,7 +144,7 @@ class BoundedCourseLaw(CourseLaw):
     def decode(cls, saved: SavedLaw) -> dict[str, Any]:
         """The same."""
         known, order = saved.summary.parameters, saved.entry["order"]
-        size, steps, columns = saved.amplitudes, known["steps"], 1 + saved.signals
+        size, steps, columns = saved.amplitudes, known["steps"], 1 + saved.projected
         if order not in (1, 2) or not 0.5 <= known["theta"] <= 1:
             raise DamageError("the steps have no valid scheme")
         model = SmallModel(

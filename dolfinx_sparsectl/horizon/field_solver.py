@@ -54,7 +54,7 @@ class FieldSolver:
         self.bounds = bounds
         self.responds = responds
         self.seed = seed
-        self.ends = bounds and (bounds.lower, bounds.upper)
+        self.ends = None if bounds is None else (bounds.lower, bounds.upper)
         self._cost = cost = setup.reduction.cost
         self.finder = DeviceFinder(setup.nodes, setup.region, cost.weights)
         ports = [part.response.actuation for part in setup.discrete]
@@ -121,7 +121,7 @@ class FieldSolver:
             rank=solution.rank,
             modes=max(law.modes for law in solution.laws),
             history=solution.history,
-            devices=self.finder.find(support, 1.0 * support),
+            devices=self.finder.find(support, support.astype(float)),
         )
         rows, roots = cost.rows(active), np.sqrt(cost.per_row(cost.weights))
 

@@ -64,3 +64,8 @@ class OneRun:
                 column = np.asfortranarray(adjoints[:, [step - stretch.start]])
                 return self._course.response.actuation.apply_transpose(column)
         raise AssertionError("The step lies outside the horizon.")
+
+
+def one_run(setup: Setup, scenario: int, deviations: Sequence[Array], controls: Fields) -> OneRun:
+    """The run on the true PDE of a setup. Collective."""
+    return OneRun(setup, scenario, deviations, controls)

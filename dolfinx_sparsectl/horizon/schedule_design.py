@@ -1,6 +1,7 @@
 """The best devices over a horizon, with their schedule."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ from ..solvers.core.solution import Iteration
 from ..solvers.horizon.schedule_cost import Ratings
 from ..solvers.horizon.schedule_search import ScheduleModel
 from ..solvers.selection.local_search import best_few
+from ..solvers.selection.score import Score
 from ..solvers.selection.search import Search
 from ..static.static_choice import listed_choices, search_of
 from ..summaries.devices import Devices
@@ -89,9 +91,7 @@ class Scheduler:
         # A choice looks too good until the models have its states.
         finalists: list[int] = []
         for _ in range(_FINALISTS):
-            score = model.among(numbers)
-            values = on_root(comm, lambda score=score: [score.values(r[None])[0] for r in rivals])
-            leading = np.argsort(values, kind="stable")[:_FINALISTS].tolist()
+            leading = on_root(comm, partial(_leading, model.among(numbers), rivals))
             if set(leading) <= set(finalists):
                 break
             finalists += [index for index in leading if index not in finalists]
@@ -127,6 +127,15 @@ class Scheduler:
             return rivals
 
         return search.pool.members, on_root(comm, neighbours)
+
+
+def _leading(score: Score, choices: Sequence[Indices]) -> list[int]:
+    """The positions of the best few among choices of any lengths."""
+    values, lengths = np.empty(len(choices)), np.array([*map(len, choices)])
+    for length in np.unique(lengths):
+        some = np.flatnonzero(lengths == length)
+        values[some] = score.values(np.array([choices[index] for index in some]))
+    return best_few(-values, values < np.inf, _FINALISTS).tolist()
 
 
 def _ratings(sites: DeviceSites, step: float) -> Ratings:

@@ -95,7 +95,7 @@ class ScheduleLaw(CourseLaw):
         table = infinite(saved_array(saved, "limits", shape[0], math.prod(shape[1:]), 3))
         program = ScheduleProgram(
             saved_array(saved, "hessian", size, size),
-            saved_array(saved, "loads", size, 1 + saved.signals),
+            saved_array(saved, "loads", size, 1 + saved.projected),
             Limits(table),
             infinite(saved_array(saved, "rates", saved.amplitudes)),
         )

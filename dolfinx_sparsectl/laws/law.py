@@ -1,7 +1,7 @@
 """The interface of every control law. A new kind of law is a subclass of `Law`."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, Self
 
@@ -22,6 +22,9 @@ from .projection import Projection
 from .scaling import scaled_controls
 from .testbed import Loops, Start, SteppedPlant, Testbed
 from .timeline import Timeline
+
+# The control in the active rows and perhaps the state, for each step of a horizon.
+Series = Iterator[tuple[Scalars, Array | None]]
 
 _NOT_IN_TIME = "Only a design from place(..., period=...) has a controller."
 
@@ -49,7 +52,7 @@ class SavedLaw:
         read_json: Gives the content of one of its `files`.
         scenario: The number of the scenario.
         arrays: What its `arrays` gave for this scenario.
-        signals: Its number of `signals`.
+        projected: Its `projected`.
     """
 
     entry: Any
@@ -60,7 +63,7 @@ class SavedLaw:
     read_json: Callable[[str], dict[str, Any]]
     scenario: int = 0
     arrays: dict[str, Array] = field(default_factory=dict)
-    signals: int = 0
+    projected: int = 0
 
 
 @dataclass(frozen=True)
@@ -103,7 +106,7 @@ class Law(ABC):
         return ()
 
     @property
-    def signals(self) -> int:
+    def projected(self) -> int:
         """How many numbers the `projections` make of the loads."""
         return self.controls.shape[1] - 1
 
@@ -139,7 +142,7 @@ class Law(ABC):
         return {}
 
     def arrays(self) -> dict[str, Array]:
-        """Large, finite arrays that all ranks hold, for a save. Their names are lower-case words."""
+        """Large, finite arrays that all ranks hold, for a save. Each name is a plain word."""
         return {}
 
     def row_table(self) -> Array | None:
@@ -223,13 +226,17 @@ class Law(ABC):
         response = own.setup.discrete[scenario].response_at(self.told)
         return response.pull_back(response.weigh(response.observation.mean_misfit - change, 1.0))
 
+    def series(self, comm: MPI.Comm, own: Testbed | None, scenario: int) -> Series:
+        """The run at the mean loads. Its states, which the steps track, need the problem."""
+        raise InputError("A time series needs a design over a Horizon. save writes fields.vtu.")
+
     def deviations(self, given: LawInput) -> list[Array]:
         """Check that just the loads are given, and subtract each source's mean. Collective."""
         if given.readings is not None:
             raise InputError("readings need a design with sensors: pass sensors= to place.")
         if given.applied is not None:
             raise InputError("applied goes with readings, which are missing.")
-        if not given.realisations and not self.signals:
+        if not given.realisations and not self.projected:
             return [np.zeros(len(projection.mean)) for projection in self.projections]
         if len(given.realisations) != len(self.projections):
             raise InputError(
@@ -243,7 +250,7 @@ class Law(ABC):
     def project(self, comm: MPI.Comm, given: LawInput) -> Array:
         """`Σ functionalsᵀ (m − mean)` over the sources, for the given loads. Collective."""
         pairs = zip(self.deviations(given), self.projections, strict=True)
-        zero = np.zeros(self.signals)
+        zero = np.zeros(self.projected)
         return sum_arrays(comm, sum((m @ projection.functionals for m, projection in pairs), zero))
 
 

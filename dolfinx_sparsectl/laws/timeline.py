@@ -1,5 +1,6 @@
 """What a law does over a horizon, in the mean over the loads."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,35 +15,35 @@ _ON_TIME = 1e-9
 
 @dataclass(frozen=True)
 class Timeline:
-    """The steps of a horizon, with the schedule and the cost in each.
+    """The steps of a horizon, with the schedule and the error in each.
 
     Attributes:
         end: The length of the horizon.
         schedule: The mean dials, of shape (steps, devices, ...). For an area, the dial of a device
             is the integral of its control.
-        costs: The tracking cost `½ E ∫_observe |track − target|²` of each step.
+        squares: The mean square of `track − target` in each step, over the observed region.
     """
 
     end: float
     schedule: Array
-    costs: Array
+    squares: Array
 
     @property
     def times(self) -> Array:
         """The start of each step."""
-        return self.end * np.arange(len(self.costs)) / len(self.costs)
+        return self.end * np.arange(len(self.squares)) / len(self.squares)
 
     def locate(self, time: float) -> tuple[int, float]:
         """The step that a time lies in, and how far into it. The end belongs to the last."""
-        place = time / self.end * len(self.costs)
-        if not -_ON_TIME <= place <= len(self.costs) + _ON_TIME:
+        place = time / self.end * len(self.squares)
+        if not -_ON_TIME <= place <= len(self.squares) + _ON_TIME:
             raise InputError(f"time={time:.6g} lies outside the horizon, from 0 to {self.end:.6g}.")
-        step = min(int(place + _ON_TIME), len(self.costs) - 1)
+        step = min(int(place + _ON_TIME), len(self.squares) - 1)
         return step, float(np.clip(place - step, 0, 1))
 
     def arrays(self) -> dict[str, Array]:
         """What a save holds of it, beside the summary's `end`."""
-        return {"schedule": self.schedule, "costs": self.costs}
+        return {"schedule": self.schedule, "squares": self.squares}
 
     @classmethod
     def of_save(
@@ -50,7 +51,17 @@ class Timeline:
     ) -> "Timeline":
         """From a summary's parameters and `arrays`, for dials of some shape."""
         steps, end = parameters["steps"], float(parameters["end"])
-        found = (arrays["schedule"].shape, arrays["costs"].shape)
+        found = (arrays["schedule"].shape, arrays["squares"].shape)
         if found != ((steps, *shape), (steps,)) or not (steps > 0 and end > 0):
             raise ValueError("the schedule does not fit the horizon and the devices")
-        return cls(end, arrays["schedule"], arrays["costs"])
+        return cls(end, arrays["schedule"], arrays["squares"])
+
+
+def mean_timeline(parts: Sequence[tuple[float, Timeline | None]]) -> Timeline | None:
+    """The mean over scenarios, each with its probability, or `None` if they have no horizon."""
+    timed = [(chance, own) for chance, own in parts if own is not None]
+    if not timed:
+        return None
+    schedule = np.sum([chance * own.schedule for chance, own in timed], axis=0)
+    squares = np.sum([chance * own.squares for chance, own in timed], axis=0)
+    return Timeline(timed[0][1].end, schedule, squares)

@@ -21,6 +21,7 @@ from .panels import (
     tidy_bar,
 )
 from .picture import Picture
+from .run import draw_course
 from .scene import Panel, Scene
 from .spatial import PROJECTIONS, draw_projections
 from .style import INK, WATCH, Scale
@@ -109,6 +110,8 @@ def draw_layout(scene: Scene) -> Figure:
     # The modulus and the phases of a control stay side by side.
     most = min(most, len(scene.means)) if len(scene.means) > 1 else most
     add(scene.controls, most, 0.8 * tallest, shared=True)
+    if scene.course is not None:
+        draw_course(*page.row([2.0, 2.0], [True, False], 2.2, 0.8), *scene.course)
     figure = page.finish(scene.summary.caption())
     _explain_marks(figure, scene)
     return figure

@@ -3,10 +3,12 @@
 from typing import Any
 
 import numpy as np
+from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.figure import Figure
 
 from ..runtime.parallel import Array
+from .panels import set_title
 from .picture import Picture
 from .style import ACCENT, BODY, FAINT, INK, tidy
 
@@ -50,3 +52,24 @@ def draw_run(
             axes.legend(handles=shown, frameon=False, fontsize=8, **place)
         tidy(axes)
     return figure
+
+
+def draw_course(left: Axes, right: Axes, edges: Array, schedule: Array, errors: Array) -> None:
+    """The dials and the error in each step of a horizon, whose steps end at the `edges`."""
+    for index in np.ndindex(schedule.shape[1:]):
+        label = ", ".join(map(str, index))
+        left.stairs(schedule[:, *index], edges, baseline=None, lw=1.0, label=label)
+    if 0 < len(left.patches) <= _MOST_LABELS:
+        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "handlelength": 1.0}
+        left.legend(title="device", frameon=False, fontsize=8, title_fontsize=8, **place)
+    right.stairs(errors, edges, baseline=None, lw=1.4, color=ACCENT)
+    if errors.min() > 0 and errors.max() > 30 * errors.min():
+        right.set_yscale("log")
+    else:
+        right.set_ylim(bottom=0)
+    for axes, title in ((left, "mean dials"), (right, "rms of the error")):
+        set_title(axes, title)
+        axes.set_xlabel("time", color=INK, size=9)
+        axes.set_xlim(edges[0], edges[-1])
+        axes.grid(color=BODY, linewidth=0.6)
+        tidy(axes)

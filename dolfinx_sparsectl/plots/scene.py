@@ -81,6 +81,7 @@ class Scene:
         controls: The user's Functions, each split like the mean.
         observed: The observed region, or its surface, unless it is unknown or the whole mesh.
         errors: The tracking error without and with control, on request.
+        course: For a horizon: the ends of its steps, their dials, and their rms errors.
     """
 
     summary: Summary
@@ -92,6 +93,7 @@ class Scene:
     controls: list[Panel]
     observed: Array | None
     errors: list[Panel]
+    course: tuple[Array, Array, Array] | None = None
 
     @cached_property
     def _shapes(self) -> list[tuple[Array, list[Array] | None]]:
@@ -135,6 +137,7 @@ class Subject:
         form: "real", "complex", or "pairs" if the first axis of `mean` and `controls` holds the
             real and the imaginary part.
         errors: The rms error in each cell, by the name of its panel.
+        course: As for a `Scene`.
     """
 
     place: Entities
@@ -145,6 +148,7 @@ class Subject:
     form: str
     observe: Region | None
     errors: Mapping[str, fem.Function]
+    course: tuple[Array, Array, Array] | None = None
 
 
 def gather_scene(summary: Summary, subject: Subject) -> Scene | None:
@@ -179,6 +183,7 @@ def gather_scene(summary: Summary, subject: Subject) -> Scene | None:
         controls,
         observed,
         errors,
+        subject.course,
     )
 
 

@@ -169,10 +169,9 @@ class ControlProblem(Described):
 class Timed:
     """The part of a `Horizon` that `Scenarios` need to know: a problem, and its timing."""
 
-    mesh: Any
-
     def __init__(self, problem: Any, timing: Timing) -> None:
         self.problem = problem
+        self.mesh = getattr(problem, "problems", [problem])[0].mesh
         self._timing = timing
 
 

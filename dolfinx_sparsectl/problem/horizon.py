@@ -63,8 +63,7 @@ class Horizon(Timed, Described):
             raise InputError(
                 f"Horizon needs a problem or Scenarios without a Horizon, not {problem!r:.80}."
             )
-        self.mesh = parts[0].mesh
-        comm = self.mesh.comm
+        comm = parts[0].mesh.comm
         with collective(comm):
             _check_time(time)
         timing = Timing(

@@ -89,7 +89,7 @@ def scenarios_of(problem: ControlProblem | Scenarios | Timed) -> Scenarios:
 
 def _steps(stated: Statement) -> tuple[float, ...] | None:
     timing = stated.timing
-    return timing and (timing.end, timing.steps, timing.theta, timing.final)
+    return None if timing is None else (timing.end, timing.steps, timing.theta, timing.final)
 
 
 def _check_own_values(stated: list[Statement]) -> None:

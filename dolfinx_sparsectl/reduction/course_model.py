@@ -1,4 +1,4 @@
-"""The Galerkin model of one scenario over a horizon, whose basis the errors of true sweeps enrich."""
+"""The Galerkin model of one scenario over a horizon, which the errors of true sweeps enrich."""
 
 from mpi4py import MPI
 
@@ -152,7 +152,7 @@ class CourseModel:
         if size * self._course.scheme.order <= _MOST_STATES:
             return None
         grams = [flat(own) @ flat(own).T for own in (self.run.dual, self.run.adjoint)]
-        axes = eigenpairs(self._comm, sum(own / (np.trace(own) or 1.0) for own in grams))[1]
+        axes = eigenpairs(self._comm, np.sum([own / (np.trace(own) or 1.0) for own in grams], 0))[1]
         return axes[:, : 3 * _MOST_STATES // (4 * self._course.scheme.order)]
 
     def _project(self) -> None:

@@ -61,12 +61,13 @@ class CourseModes:
 
     def adjoint_squares(self) -> Array:
         """The mean square of each row of the scaled adjoint, without control."""
-        actuation, squares = self.course.response.actuation, 0.0
+        actuation = self.course.response.actuation
+        squares = np.zeros(len(actuation.apply_transpose(self.course.pulls[:, :1].copy())))
         for _, part in self.loading.in_parts():
             for _, adjoints in part.adjoints():
                 felt = actuation.apply_transpose(adjoints)
-                squares = squares + row_dots(felt, felt)
-        return np.asarray(squares) / len(self.course.steps)
+                squares += row_dots(felt, felt)
+        return squares / len(self.course.steps)
 
 
 def loading_of(course: Course, directions: Array) -> Loading:
@@ -77,7 +78,7 @@ def loading_of(course: Course, directions: Array) -> Loading:
 
 
 def find_course_modes(course: Course, modes: int | None) -> CourseModes:
-    """Resolve the variance to `TOLERANCE`, and keep so many `modes`, or else all that this needs."""
+    """Resolve the variance to `TOLERANCE`, and keep so many `modes`, or else those it needs."""
     noise, comm = NoiseMap(course.response), course.response.comm
     most = max(MOST_MODES, modes or 0)
     is_few = noise.size <= most

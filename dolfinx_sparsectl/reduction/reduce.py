@@ -54,7 +54,7 @@ class ReducedModel(Described):
 
     @property
     def beta_max(self) -> float:
-        """The smallest β at which the control is zero. For a `Horizon`, the first read is collective."""
+        """The smallest β at which the control is zero. For a `Horizon` it is collective."""
         return self._setup.beta_max
 
     def truncation_bound(self, extra: int = 500) -> float:
@@ -191,7 +191,7 @@ def set_up(
         return set_up_linear(stated, probabilities, rank, modes, solver)
     if rank or solver is not None:
         raise InputError(
-            "rank and eigensolver are not supported for a Horizon, whose model grows as it is solved."
+            "rank and eigensolver are not supported for a Horizon, whose model grows by itself."
         )
     return set_up_horizon(stated, modes, lambda own: set_up_linear(own, probabilities, 0, 0, None))
 

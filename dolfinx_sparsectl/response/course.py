@@ -2,7 +2,8 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, reduce
+from operator import add
 
 import numpy as np
 
@@ -36,7 +37,7 @@ class Step:
 
     def from_past(self, past: Array) -> Array:
         """The load that a past puts on this step."""
-        return sum(matrix.apply(own) for matrix, own in zip(self.history, past, strict=True))
+        return reduce(add, map(SparseMatrix.apply, self.history, past))
 
 
 def history_of(moving: Sequence[SparseMatrix], shift: float) -> tuple[SparseMatrix, ...]:

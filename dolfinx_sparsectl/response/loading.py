@@ -2,6 +2,8 @@
 
 from collections.abc import Iterator, Sequence
 from copy import copy
+from functools import reduce
+from operator import add, mul
 
 import numpy as np
 
@@ -65,7 +67,7 @@ class Loading:
     def _source_loads(self, index: int) -> Array:
         course, past = self.course, self._pasts[index]
         if course.source_loads is None or not self._shapes.shape[1]:
-            return sum(share * push for share, push in zip(past, self._pushes, strict=True))
+            return reduce(add, map(mul, past, self._pushes))
         step = course.steps[index]
         loads = course.source_loads(index, self._deviations) - step.matrix.apply(self._shapes)
         return loads + step.from_past(np.multiply.outer(past, self._shapes))

@@ -62,7 +62,7 @@ class Recipe:
         degree = cost_degree(stated, self._target)
         self._pull = space.vector_assembler(region.product(rest, tested(stated), degree))
         self._square = scalar_assembler(region.product(rest, rest, degree))
-        self.initial = timing and self.read(timing.initial, "initial")
+        self.initial = None if timing is None else self.read(timing.initial, "initial")
 
     def read(self, state: Any, name: str) -> Array:
         """A state that the user gives, as a column."""

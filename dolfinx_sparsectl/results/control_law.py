@@ -13,13 +13,14 @@ from .. import plots
 from ..evaluation.evaluation import Evaluation, errors_by_cell
 from ..evaluation.failure_table import FailureTable
 from ..evaluation.loop_margins import Margins, margins_of, plant_of
-from ..evaluation.mesh_error import mesh_error
+from ..evaluation.mesh_error import mesh_error, step_error
 from ..evaluation.report import write_report
 from ..evaluation.simulation import Simulation, simulate
 from ..evaluation.trial import Choices, Trial
 from ..export.writing import write_export
 from ..laws.law import Law, LawInput, shared_inputs
 from ..laws.record import LawRecord
+from ..laws.timeline import Timeline, mean_timeline
 from ..laws.transfer import Outlet
 from ..linalg.scalars import Scalars
 from ..online.controller import Controller
@@ -36,6 +37,7 @@ from ..summaries.devices import Devices, SensorTable
 from ..summaries.summary import Restrictions, Summary
 from .drawing import checked_controls, scene_of
 from .grid import pyvista_grid
+from .series import is_series, write_series
 from .summarised import FromSummary
 
 if TYPE_CHECKING:
@@ -105,6 +107,25 @@ class ControlLaw(Described):
         return MappingProxyType(self._summary.inputs)
 
     @property
+    def times(self) -> Array | None:
+        """The start of each step of a `Horizon`, or `None` without one."""
+        timeline = self._timeline
+        return None if timeline is None else timeline.times
+
+    @property
+    def schedule(self) -> Array | None:
+        """The mean dials in each step of a `Horizon`, of shape (steps, devices, ...), or `None`.
+
+        For a field, the dial of one of its `devices` is the integral of the control over it.
+        """
+        timeline = self._timeline
+        return None if timeline is None else timeline.schedule
+
+    @property
+    def _timeline(self) -> Timeline | None:
+        return mean_timeline([(law.probability, law.timeline) for law in self._record.laws])
+
+    @property
     def _summary(self) -> Summary:
         return self._record.summary
 
@@ -136,6 +157,7 @@ class ControlLaw(Described):
         readings: Any = None,
         applied: Any = None,
         inputs: Mapping[str, float] | None = None,
+        time: float | None = None,
         scenario: int | None = None,
         failed_devices: Iterable[int] = (),
         failed_sensors: Iterable[int] = (),
@@ -147,6 +169,7 @@ class ControlLaw(Described):
             readings: In place of the loads, what the sensors show, in the order of `sensors`.
             applied: The dials that were set while the sensors were read. By default zero.
             inputs: The problem's known inputs by name. One that is left out is as in the design.
+            time: For a `Horizon`, a time in it. By default the dials of all steps are stacked.
             scenario: Which of several `Scenarios` holds, counted from zero.
             failed_devices: Indices in `devices`. These get zero, and count as zero in `applied`.
                 The other dials are the best without them.
@@ -158,7 +181,7 @@ class ControlLaw(Described):
         Returns:
             An array in the order of `devices`, with further axes for a vector control.
         """
-        law = self._record.laws[self._check_request(scenario, False, None)].at(self._change(inputs))
+        law = self._law(self._check_request(scenario, False, None), inputs, time)
         failures = self._failures(failed_devices, failed_sensors)
         return law.dials(self.mesh.comm, LawInput(realisations, readings, applied, failures))
 
@@ -212,6 +235,7 @@ class ControlLaw(Described):
         readings: Any = None,
         applied: Any = None,
         inputs: Mapping[str, float] | None = None,
+        time: float | None = None,
         scenario: int | None = None,
         exact: bool = False,
         out: fem.Function | None = None,
@@ -227,6 +251,7 @@ class ControlLaw(Described):
             readings: In place of the loads, as for `dials`.
             applied: With `readings`, as for `dials`.
             inputs: As for `dials`.
+            time: For a `Horizon`, a time in it. The control is that of the step that it lies in.
             scenario: Which of several `Scenarios` holds, counted from zero.
             exact: Use true PDE solves with the same weights, and so all modes. Only a `Result`
                 can do that. Dials always respond to all modes.
@@ -238,7 +263,7 @@ class ControlLaw(Described):
         index = self._check_request(scenario, exact, out)
         failures = self._failures(failed_devices, failed_sensors)
         given = LawInput(realisations, readings, applied, failures)
-        law = self._record.laws[index].at(self._change(inputs))
+        law = self._law(index, inputs, time)
         values = self._exact(law, index, given) if exact else law.control(self.mesh.comm, given)
         if out is None or is_in(out, self._record.nodes.space):
             return fill(
@@ -266,7 +291,7 @@ class ControlLaw(Described):
         and with fresh noise. A law without sensors is told the loads of the sources in their order.
 
         Args:
-            problem: A `ControlProblem`, `Scenarios` or `ReducedModel`, with any coefficients, loads
+            problem: A problem, `Scenarios` or a `ReducedModel`, with any coefficients, loads
                 and degree. For `Actuators` it may be on another mesh of the same shape. By default
                 the law's own, which a loaded law does not have.
             failed_devices: Indices in `devices`. The law knows, and is the best for what is left.
@@ -312,6 +337,23 @@ class ControlLaw(Described):
         The arguments are those of `evaluate`.
         """
         return mesh_error(self._trial(problem, scenario, actuators, sensors))
+
+    def step_error(
+        self,
+        problem: Any = None,
+        *,
+        scenario: int | None = None,
+        actuators: Any = None,
+        sensors: Any = None,
+    ) -> float:
+        """Estimate the share by which this law's objective changes with exact steps. Collective.
+
+        It is positive if the truth is worse. The law of a `Horizon` keeps its control, and is tried
+        with twice and four times the steps.
+
+        The arguments are those of `evaluate`.
+        """
+        return step_error(self._trial(problem, scenario, actuators, sensors))
 
     def report(
         self,
@@ -390,6 +432,10 @@ class ControlLaw(Described):
     def _trial(self, problem: Any, scenario: int | None, actuators: Any, sensors: Any) -> Trial:
         return Trial.of(self._record, problem, Choices(scenario, actuators, sensors))
 
+    def _law(self, index: int, inputs: Any, time: Any) -> Law:
+        """That of a scenario, for the user's `inputs` and `time`."""
+        return self._record.laws[index].at(self._change(inputs)).at_time(self.mesh.comm, time)
+
     def _change(self, inputs: Any) -> Array:
         """Check `inputs`, and subtract those of the design."""
         return shared_inputs(self.mesh.comm, inputs, self.inputs)
@@ -419,17 +465,22 @@ class ControlLaw(Described):
         save_law(path, self._record, self.summary, self._fields())
 
     def export(self, path: str | os.PathLike[str], *, scenario: int | None = None) -> None:
-        """Write a controller or static dials as C or as an FMU. See docs/export.md. Collective.
+        """Write a controller or static dials as C or as an FMU, or a run for ParaView. Collective.
 
         Args:
             path: `name.c` writes that and `name.h`. `name.fmu` writes an FMU for co-simulation,
                 which needs a C compiler. The name must be an identifier. Only rank 0 opens it.
-            scenario: For static dials, which of several `Scenarios` holds, counted from zero.
+                For a `Horizon`, `name.pvd` writes the run at the mean loads as a time series: the
+                control, and for a `Result` the state.
+            scenario: For static dials or a run, which of several `Scenarios` holds, from zero.
 
         Raises:
             OSError: If writing fails, or if `name.h` exists and is no export.
         """
         record = self._record
+        if is_series(self.mesh.comm, path):
+            write_series(path, record, self._check_request(scenario, False, None))
+            return
         if scenario is None and not record.laws[0].is_told_the_scenario:
             scenario = 0
         law = record.laws[self._check_request(scenario, False, None)]
@@ -469,6 +520,7 @@ class ControlLaw(Described):
         It shows `rms` with the devices, the sensors and the observed region, and `mean` unless that
         is zero. A mesh in space is drawn translucent, with the largest `rms` along each axis.
         Complex values are drawn by modulus and phase. A loaded law knows no observed region.
+        For a `Horizon` it adds the schedule and the error over time.
 
         Args:
             path: A file to write. Its suffix chooses the format, such as PNG, PDF or SVG.

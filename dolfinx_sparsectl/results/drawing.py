@@ -7,6 +7,7 @@ import numpy as np
 from dolfinx import fem
 
 from ..laws.record import LawRecord
+from ..laws.timeline import mean_timeline
 from ..plots.scene import Scene, Subject, gather_scene
 from ..reduction.setup import Setup
 from ..runtime.errors import InputError
@@ -48,4 +49,9 @@ def scene_of(
     form = "complex" if record.is_complex else "pairs" if amplitudes else "real"
     observed = None if setup is None else setup.discrete[0].observe
     shown = (fields["support"], fields["rms"], fields["mean"], controls)
-    return gather_scene(record.summary, Subject(record.place, *shown, form, observed, errors))
+    course = None
+    if timeline := mean_timeline([(law.probability, law.timeline) for law in record.laws]):
+        edges = np.append(timeline.times, timeline.end)
+        course = (edges, timeline.schedule, np.sqrt(timeline.squares))
+    subject = Subject(record.place, *shown, form, observed, errors, course)
+    return gather_scene(record.summary, subject)

@@ -37,6 +37,7 @@ class Result(ControlLaw):
         readings: Any = None,
         applied: Any = None,
         inputs: Mapping[str, float] | None = None,
+        time: float | None = None,
         scenario: int | None = None,
         exact: bool = False,
         failed_devices: Iterable[int] = (),
@@ -45,7 +46,8 @@ class Result(ControlLaw):
         """Solve the PDE for these loads and for `control` with the same arguments.
 
         With `readings` alone, the loads are their best linear estimate. With both, the loads are
-        the given ones and the dials follow the readings.
+        the given ones and the dials follow the readings. For a `Horizon` it is the state at `time`,
+        which within a step lies between those at its two ends.
 
         Returns:
             A Function, or for blocked forms a tuple with one for each block.
@@ -54,7 +56,7 @@ class Result(ControlLaw):
         failures = self._failures(failed_devices, failed_sensors)
         given = LawInput(realisations, readings, applied, failures)
         told, discrete = self._change(inputs), self._own.setup.discrete[index]
-        change = self._record.laws[index].at(told).change(self._own, index, given, exact)
+        change = self._law(index, inputs, time).change(self._own, index, given, exact)
         if discrete.inputs is not None:
             change = change + discrete.inputs.states @ told[:, None]
         return discrete.state(change)
@@ -63,6 +65,7 @@ class Result(ControlLaw):
         self,
         *realisations: Any,
         inputs: Mapping[str, float] | None = None,
+        time: float | None = None,
         scenario: int | None = None,
         exact: bool = False,
     ) -> fem.Function:
@@ -72,12 +75,9 @@ class Result(ControlLaw):
         `p = (α + β/rms) u` on the support, and elsewhere a root mean square of p of at most β.
         """
         index = self._check_request(scenario, exact, None)
-        told = self._change(inputs)
-        law = self._record.laws[index].at(told)
-        change = law.change(self._own, index, LawInput(realisations), exact)
+        law = self._law(index, inputs, time)
+        adjoint = law.adjoint(self._own, index, LawInput(realisations), exact)
         setup, nodes = self._own.setup, self._record.nodes
-        response = setup.discrete[index].response_at(told)
-        adjoint = response.pull_back(response.weigh(response.observation.mean_misfit - change, 1.0))
         values = nodal_controls(setup, np.arange(len(nodes.indices)), adjoint)[:, 0]
         return fill(nodes.blank("adjoint"), nodes.rows, values)
 

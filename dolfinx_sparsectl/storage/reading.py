@@ -127,7 +127,7 @@ def _read(folder: Path, kinds: Sequence[type[Law]]) -> SaveContents:
         shared = {n: reader.arrays.pop(f"shared_{index}_{n}") for n in own.get("arrays", ())}
         common = (decoded, shape, own["modes"], is_complex, read_json, index, shared)
         fields.append(
-            kind.decode(SavedLaw(own.get(kind.key), *common, own.get("signals", own["modes"])))
+            kind.decode(SavedLaw(own.get(kind.key), *common, own.get("projected", own["modes"])))
         )
     return SaveContents(decoded, dict(summary["versions"]), law, reader.arrays, kind, fields)
 
@@ -161,7 +161,9 @@ class _ArrayReader:
         for index, scenario in enumerate(law["scenarios"]):
             modes = _whole(scenario["modes"], 0, 2**24, "the number of modes")
             self._read(f"controls_{index}", kind, len(active), components, 1 + modes)
-            signals = _whole(scenario.get("signals", modes), 0, 2**24, "the number of signals")
+            columns = _whole(
+                scenario.get("projected", modes), 0, 2**24, "the number of functionals"
+            )
             for name, lengths in scenario.get("arrays", {}).items():
                 self._read(f"shared_{index}_{name}", "f", *lengths)
             if "input_columns" in scenario:
@@ -179,7 +181,7 @@ class _ArrayReader:
                 else:
                     raise DamageError(f"{schema.LAW} has a source of an unknown kind")
                 self._read(f"mean_{index}_{number}", "f", *shape)
-                self._read(f"functionals_{index}_{number}", "f", *shape, signals)
+                self._read(f"functionals_{index}_{number}", "f", *shape, columns)
 
     def _read_mesh(self, law: dict[str, Any]) -> basix.CellType:
         points = self._read("points", "f", None, None)

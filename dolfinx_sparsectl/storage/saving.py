@@ -125,7 +125,7 @@ class Collector:
             else:
                 sources.append({"kind": "vector", "size": rows.size})
         entry = {"probability": float(law.probability), "modes": modes, "sources": sources}
-        entry |= {} if law.signals == modes else {"signals": law.signals}
+        entry |= {} if law.projected == modes else {"projected": law.projected}
         if shared := law.arrays():
             self.arrays |= {f"shared_{index}_{name}": own for name, own in shared.items()}
             entry["arrays"] = {name: list(own.shape) for name, own in shared.items()}

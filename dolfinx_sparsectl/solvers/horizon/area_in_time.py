@@ -85,7 +85,7 @@ class BoxedDensityInTime(DensityInTime):
         """Each scenario, with an adjoint that has the size of the clipped one."""
         point, cost = self._point, self.cost
         triples = zip(self.models, point.regulators, point.adjoints, strict=True)
-        parts = [Adapted(cost, model.shapes, *others) for model, *others in triples]
+        parts = [Adapted(cost, model.shapes, own, adjoint) for model, own, adjoint in triples]
         free = cost.rms([part.adjoint for part in parts])
         shares = np.divide(cost.alpha * point.norms, free, out=0 * free, where=free > 0)
         for part in parts:
@@ -177,7 +177,7 @@ class RelaxedArea(CertifiedCost):
         """A better layout on the present models, with few devices if that costs next to nothing."""
         at, none = self._densities(), np.zeros(len(support), dtype=bool)
         rounding = Rounding(
-            self.cost, self._keys, neighbours, lambda own: at(1.0 * own), self._area, none
+            self.cost, self._keys, neighbours, lambda own: at(own.astype(float)), self._area, none
         )
         point = rounding.improve(rounding.at(support), anywhere=True)
         return rounding.simplify(point, ceiling).theta > 0

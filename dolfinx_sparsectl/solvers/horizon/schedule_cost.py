@@ -33,10 +33,6 @@ class Ratings:
     max_steps: Array
     limits: Limits
 
-    def __getitem__(self, devices: Indices) -> "Ratings":
-        own = (self.roots, self.lags, self.max_steps)
-        return Ratings(*(values[devices] for values in own), self.limits[devices])
-
     def shared(self, candidates: Candidates, numbers: Indices) -> "Ratings":
         """Those of some candidates, from this rank's own. Collective."""
         own = (self.roots, self.lags, self.max_steps, self.limits.table)

@@ -1,7 +1,7 @@
 """The schedule within limits and rate limits that is nearest to a wish, by interior points.
 
-This is Mehrotra's predictor-corrector method (SIAM Journal on Optimization 2, 1992). The active sets
-of `online` serve a few dials; a schedule has thousands, and its rate limits are no box.
+This is Mehrotra's predictor-corrector method (SIAM Journal on Optimization 2, 1992). The active
+sets of `online` serve a few dials; a schedule has thousands, and its rate limits are no box.
 """
 
 import numpy as np

@@ -18,7 +18,7 @@ KNOTS = 10
 
 
 def hats(steps: int) -> Array:
-    """A column for each knot, with the polygon in all steps that is one there and zero at others."""
+    """A column for each knot, with the polygon that is one there and zero at the others."""
     knots = knot_steps(steps)
     return np.column_stack([np.interp(np.arange(steps), knots, own) for own in np.eye(len(knots))])
 
@@ -78,7 +78,7 @@ class KnotDevices:
         self._columns: dict[int, Array] = {}
 
     def products(self, arrays: Array) -> Array:
-        """From arrays of shape (lags, size, knots, n) to those of shape (candidates, unknowns, n)."""
+        """From the shape (lags, size, knots, n) to the shape (candidates, unknowns, n)."""
         count, components, _ = self._forces.shape
         result = np.empty((count, arrays.shape[2], components, arrays.shape[3]))
         for kind, own in enumerate(arrays):
