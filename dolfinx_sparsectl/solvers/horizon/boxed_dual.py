@@ -166,7 +166,7 @@ class DualPoint:
                 rows = np.flatnonzero(column)
                 scaled = np.sqrt(column[rows])[:, None] * shapes[rows]
                 coupling[:] = scaled.T @ scaled
-        return [*map(Regulator, problem.models, sum_each(cost.comm, sums))]
+        return [*map(Regulator.of, problem.models, sum_each(cost.comm, sums))]
 
     def _hessian(self, steps: Sequence[Array]) -> list[Array]:
         problem, models = self.problem, self.problem.models

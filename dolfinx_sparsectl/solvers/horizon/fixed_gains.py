@@ -77,7 +77,7 @@ class FixedGains(Adapted):
         small, active = model.small, np.flatnonzero(gains)
         scaled = np.sqrt(gains[active])[:, None] * model.shapes[active]
         coupling = sum_arrays(cost.comm, scaled.T @ scaled)
-        regulator = Regulator(small, coupling[None])
+        regulator = Regulator.of(small, coupling[None])
         self._gains = gains
         self._states, adjoint = regulator.solve(small.loads, small.weights[:, None] * small.pulls)
         super().__init__(cost, model.shapes, regulator, adjoint)

@@ -1,19 +1,94 @@
-"""The best control of a small model for fixed gains, by a Riccati sweep.
+"""The best control of a small model for fixed gains.
 
 The nodes enter only through `G = Qᵀ D Q`, for the gains D and the adjoint Q of each small state at
 the nodes: the forces are G times the small adjoint.
 """
 
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 import numpy as np
 
-from ...runtime.errors import SolverError
 from ...runtime.parallel import Array
+from .doubling import Doubling, TimeSpan, shifted_inverse, times
 from .small_model import SmallModel, each_step
 
-# Once a step changes the Riccati matrix by less than this share, all earlier ones reuse it.
-_SETTLED = 1e-13
+
+class Regulator(ABC):
+    """Minimises a `model`'s tracking cost plus `½ fᵀ G⁺ f` over the forces f."""
+
+    model: SmallModel
+
+    @staticmethod
+    def of(model: SmallModel, couplings: Array) -> "Regulator":
+        """The regulator with a G for each step, or one for all."""
+        reaches = model.from_forces @ couplings @ model.from_forces.transpose(0, 2, 1)
+        if len(reaches) == 1:
+            return _EqualSteps(model, reaches[0])
+        return _RiccatiSweep(model, reaches)
+
+    @abstractmethod
+    def solve(self, loads: Array, pulls: Array) -> tuple[Array, Array]:
+        """The states and the adjoint at the minimum, with these loads and weighted pulls."""
+
+    @abstractmethod
+    def typical_hessian(self) -> Array:
+        """Roughly the block of `hessian` for one step in the middle."""
+
+    def hessian(self, forces: Array) -> Array:
+        """The product with the cost's Hessian in further forces, while the control adapts."""
+        size, steps, columns = forces.shape
+        return -self.solve(forces, np.zeros((size, steps + 1, columns)))[1]
+
+
+class _EqualSteps(Regulator):
+    """By `Doubling`, once a step's own state w and adjoint φ are eliminated.
+
+    With the `reach` R, they meet `w = from_past x + loads + R φ` and `φ = pulls − metric w + Bᵀ p′`,
+    where B takes w to its part of the next past.
+    """
+
+    def __init__(self, model: SmallModel, reach: Array) -> None:
+        self.model = model
+        scheme, size, free = model.scheme, model.size, model.from_past[0]
+        self._reach = reach
+        self._inverse = shifted_inverse(model.metric @ reach)
+        through = self._inverse.T @ free
+        span = TimeSpan(
+            np.kron(scheme.transition, np.eye(size))
+            + np.tile(through, (scheme.order, 1)) / scheme.theta,
+            np.tile(reach @ self._inverse, (scheme.order, scheme.order)) / scheme.theta**2,
+            free.T @ (model.metric @ through),
+        )
+        final = np.zeros(span.carry.shape)
+        final[:size, :size] = model.weights[-1] * model.metric
+        self._doubling = Doubling(span, model.steps, final)
+
+    def _step(self, arriving: Array, pulls: Array) -> tuple[Array, Array]:
+        felt = times(self._inverse, pulls - times(self.model.metric, arriving))
+        return arriving + times(self._reach, felt), felt
+
+    def solve(self, loads: Array, pulls: Array) -> tuple[Array, Array]:
+        model, scheme = self.model, self.model.scheme
+        free, forces = model.from_past[0], model.from_forces[0]
+        arriving = times(forces, loads)
+        states, felt = self._step(arriving, pulls[:, :-1])
+        returning = np.zeros((free.shape[1], *pulls.shape[1:]))
+        returning[:, :-1] = times(free.T, felt)
+        returning[: model.size, -1] = pulls[:, -1]
+        pushed = np.tile(states / scheme.theta, (scheme.order, 1, 1))
+        pasts, futures = self._doubling.solve(pushed, returning)
+        arriving[:, 1:] += times(free, pasts[:, :-1])
+        ahead = scheme.onto_state(futures.reshape(scheme.order, *loads.shape))
+        states, felt = self._step(arriving, pulls[:, :-1] + ahead)
+        return np.hstack([states, pasts[: model.size, -1:]]), times(forces.T, felt)
+
+    def typical_hessian(self) -> Array:
+        model, scheme = self.model, self.model.scheme
+        size, forces = model.size, model.from_forces[0]
+        future = self._doubling.long_weight().reshape(scheme.order, size, scheme.order, size)
+        curvature = model.metric + future.sum(axis=(0, 2)) / scheme.theta**2
+        return forces.T @ shifted_inverse(curvature @ self._reach) @ curvature @ forces
 
 
 @dataclass(frozen=True)
@@ -33,29 +108,18 @@ class _Stage:
     feedback: Array
 
 
-class Regulator:
-    """Minimises a model's tracking cost plus `½ fᵀ G⁺ f` over the forces f.
+class _RiccatiSweep(Regulator):
+    """Step by step, with a reach for each."""
 
-    Args:
-        model: The model.
-        couplings: G for each step, or one for all.
-    """
-
-    def __init__(self, model: SmallModel, couplings: Array) -> None:
+    def __init__(self, model: SmallModel, reaches: Array) -> None:
         self.model = model
         order, size = model.scheme.order, model.size
-        reaches = model.from_forces @ couplings @ model.from_forces.transpose(0, 2, 1)
         future = np.zeros((order, size, order * size))
         future[0, :, :size] = model.weights[-1] * model.metric
         self._stages: list[_Stage] = []
         for step in reversed(range(model.steps)):
-            stage, earlier = self._step_back(step, future, reaches[step % len(reaches)])
-            change = np.max(abs(earlier - future), initial=0)
-            if len(reaches) == 1 and change <= _SETTLED * np.max(abs(future), initial=0):
-                self._stages += [stage] * (step + 1)
-                break
+            stage, future = self._step_back(step, future, reaches[step])
             self._stages.append(stage)
-            future = earlier
         self._stages.reverse()
 
     def _step_back(self, step: int, future: Array, reach: Array) -> tuple[_Stage, Array]:
@@ -64,12 +128,7 @@ class Regulator:
         side = scheme.onto_state(future).T.reshape(order, size, size)
         curvature = model.metric + scheme.onto_state(side)
         cross = scheme.onto_past(side).reshape(order * size, size)
-        try:
-            inverse = np.linalg.inv(np.asarray_chkfinite(np.eye(size) + curvature @ reach))
-        except (ValueError, np.linalg.LinAlgError) as error:
-            raise SolverError(
-                "The Riccati sweep broke down: alpha is too small, or the PDE grows too fast."
-            ) from error
+        inverse = shifted_inverse(curvature @ reach)
         feedback = inverse @ (curvature @ free + cross.T)
         carried = scheme.onto_past(future).reshape(order * size, order * size)
         carried = scheme.onto_past(carried.T.reshape(future.shape)).reshape(carried.shape)
@@ -78,7 +137,6 @@ class Regulator:
         return stage, ((earlier + earlier.T) / 2).reshape(future.shape)
 
     def solve(self, loads: Array, pulls: Array) -> tuple[Array, Array]:
-        """The states and the adjoint at the minimum, with these loads and weighted pulls."""
         model, scheme = self.model, self.model.scheme
         shape = (scheme.order, model.size, loads.shape[2])
         tall = (shape[0] * shape[1], shape[2])
@@ -104,13 +162,7 @@ class Regulator:
         states[:, -1] = past[0]
         return states, each_step(model.from_forces.transpose(0, 2, 1), felt)
 
-    def hessian(self, forces: Array) -> Array:
-        """The product with the cost's Hessian in further forces, while the control adapts."""
-        size, steps, columns = forces.shape
-        return -self.solve(forces, np.zeros((size, steps + 1, columns)))[1]
-
     def typical_hessian(self) -> Array:
-        """Roughly the block of `hessian` for one step in the middle."""
         model, scheme = self.model, self.model.scheme
         middle = model.steps // 2
         stage = self._stages[middle]

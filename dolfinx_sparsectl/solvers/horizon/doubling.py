@@ -1,0 +1,116 @@
+"""The optimality conditions of equal time steps, solved by cyclic reduction.
+
+A *span* of time ties the past x and its adjoint p at its start to those at its end:
+
+    x′ = A x + G p′ + b,      p = Aᵀ p′ − Q x + c,      with G, Q ≥ 0.
+
+Two equal spans make one of the same form, as in the doubling algorithm for Riccati equations. So n
+steps need the work and the memory of about log₂ n small matrices, and each product takes many steps
+at once. Arrays have the shape (size, spans, columns).
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ...runtime.errors import SolverError
+from ...runtime.parallel import Array
+from .small_model import flat
+
+
+def shifted_inverse(product: Array) -> Array:
+    """The inverse of `I + product`, for a product of two positive semidefinite matrices."""
+    try:
+        return np.linalg.inv(np.asarray_chkfinite(np.eye(len(product)) + product))
+    except (ValueError, np.linalg.LinAlgError) as error:
+        raise SolverError(
+            "The Riccati sweep broke down: alpha is too small, or the PDE grows too fast."
+        ) from error
+
+
+def times(matrix: Array, run: Array) -> Array:
+    """Multiply all steps of a run by one matrix."""
+    return (matrix @ flat(run)).reshape(len(matrix), *run.shape[1:])
+
+
+def _symmetric(matrix: Array) -> Array:
+    return (matrix + matrix.T) / 2
+
+
+@dataclass(frozen=True)
+class TimeSpan:
+    """The matrices A, G and Q of a span."""
+
+    carry: Array
+    reach: Array
+    weight: Array
+
+
+class _Joint:
+    """The time between a span with the reach G and what follows it with the weight Q."""
+
+    def __init__(self, reach: Array, weight: Array) -> None:
+        self._reach = reach
+        self._weight = weight
+        self.inverse = shifted_inverse(reach @ weight)
+
+    def solve(self, arriving: Array, returning: Array) -> tuple[Array, Array]:
+        """The x and p with `x = arriving + G p` and `p = returning − Q x`."""
+        adjoint = times(self.inverse.T, returning - times(self._weight, arriving))
+        return arriving + times(self._reach, adjoint), adjoint
+
+
+class Doubling:
+    """Solves so many equal spans, from x = 0 to an end with `p = c − final x`."""
+
+    def __init__(self, span: TimeSpan, count: int, final: Array) -> None:
+        carry, reach, weight = span.carry, span.reach, span.weight
+        self._carry = carry
+        self._weight = weight
+        self._last: _Joint | None = None
+        self._middle: _Joint | None = None
+        self._longer: Doubling | None = None
+        if count % 2:
+            # The last span becomes a part of the end.
+            self._last = _Joint(reach, final)
+            if count > 1:
+                final = _symmetric(weight + carry.T @ (final @ (self._last.inverse @ carry)))
+        if count > 1:
+            self._middle = _Joint(reach, weight)
+            through = self._middle.inverse @ carry
+            longer = TimeSpan(
+                carry @ through,
+                _symmetric(reach + carry @ (self._middle.inverse @ reach) @ carry.T),
+                _symmetric(weight + carry.T @ (weight @ through)),
+            )
+            self._longer = Doubling(longer, count // 2, final)
+
+    def long_weight(self) -> Array:
+        """The Q of the longest span, which is at least half of all the time."""
+        return self._longer.long_weight() if self._longer else self._weight
+
+    def solve(self, loads: Array, pulls: Array) -> tuple[Array, Array]:
+        """Give x and p at the end of each span, for the b of each, and c of each and of the end.
+
+        The c of the first span has no effect.
+        """
+        carry, paired = self._carry, loads.shape[1] // 2 * 2
+        pasts, adjoints = np.empty(loads.shape), np.empty(loads.shape)
+        if self._middle and self._longer:
+            first, second = slice(0, paired, 2), slice(1, paired, 2)
+            own_loads, own_pulls = loads[:, first].copy(), pulls[:, second].copy()
+            past, adjoint = self._middle.solve(own_loads, own_pulls)
+            longer_pulls = pulls[:, 0 : paired + 1 : 2].copy()
+            longer_pulls[:, :-1] += times(carry.T, adjoint)
+            if self._last:
+                adjoint = self._last.solve(loads[:, -1:], pulls[:, -1:])[1]
+                longer_pulls[:, -1:] += times(carry.T, adjoint)
+            past, adjoint = self._longer.solve(loads[:, second] + times(carry, past), longer_pulls)
+            pasts[:, second], adjoints[:, second] = past, adjoint
+            own_loads[:, 1:] += times(carry, past[:, :-1])
+            own_pulls += times(carry.T, adjoint)
+            pasts[:, first], adjoints[:, first] = self._middle.solve(own_loads, own_pulls)
+        if self._last:
+            arriving = loads[:, -1:] + (times(carry, pasts[:, -2:-1]) if paired else 0)
+            pasts[:, -1:], adjoints[:, -1:] = self._last.solve(arriving, pulls[:, -1:])
+        return pasts, adjoints
