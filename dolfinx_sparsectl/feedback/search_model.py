@@ -9,7 +9,7 @@ from ..hardware.catalogue import Catalogue
 from ..online.limits import Limits
 from ..runtime.parallel import Array, Indices, collective, on_root
 from ..solvers.feedback.feedback_score import FeedbackScore, MeanCost, Side, mean_gains, row_numbers
-from ..solvers.feedback.separation import Channels
+from ..solvers.feedback.separation import Channels, OtherSide
 from .dynamics import Dynamics
 from .search_plant import Layout, SearchPlant, shared_rows
 
@@ -108,13 +108,14 @@ class _SideModel:
             plants, others = [s.plant for s in model.scenarios], self._others
             given = [] if others is None else model.hardware(others, kind)
 
-            def task() -> Side:
+            def task() -> list[OtherSide]:
                 pairs = zip(plants, given, strict=False)
                 couplings = [plant.coupling(plant.solve(rows, kind), kind) for plant, rows in pairs]
-                couplings = couplings or [plant.known_state() for plant in plants]
-                return Side(self._sensors, plants, model.probabilities, couplings)
+                return couplings or [plant.known_state() for plant in plants]
 
-            self._side, self._version = on_root(model.devices.candidates.comm, task), model.version
+            couplings = on_root(model.devices.candidates.comm, task)
+            self._side = Side(self._sensors, plants, model.probabilities, couplings)
+            self._version = model.version
             if self._sensors and others is not None:
                 self._side = replace(self._side, constant=model.mean_cost(others).best()[1])
         return self._side

@@ -1,6 +1,6 @@
 """One scenario of the search for a controller's hardware, reduced to a small balanced plant."""
 
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -182,15 +182,27 @@ def _least_order(
 ) -> int:
     """The lowest order of a balanced plant from which on the cost of a layout stays the same."""
 
+    @cache
     def cost(order: int) -> float:
         small = _leading(plant, order, period, delay)
         coupling = small.coupling(small.solve(sensors.leading(order), True), True)
         return small.solve(devices.leading(order), False).cost(coupling)
 
-    orders = [order for order in _ORDERS[:-1] if order < len(plant.generator)]
-    least, whole = _ORDERS[len(orders)], cost(_ORDERS[-1])
-    while orders and abs(cost(orders[-1]) - whole) <= _ORDER_ERROR * whole:
-        least = orders.pop()
+    def agree(order: int, higher: int, error: float) -> bool:
+        return abs(cost(order) - cost(higher)) <= error * cost(higher)
+
+    orders = _ORDERS[: 1 + sum(order < len(plant.generator) for order in _ORDERS[:-1])]
+    # Most plants show that their lowest order will do without the dear equations of the highest.
+    if all(agree(orders[0], higher, _ORDER_ERROR) for higher in orders[1:3]):
+        return orders[0]
+    least, error = orders[-1], _ORDER_ERROR
+    if len(plant.generator) >= _ORDERS[-1]:
+        # The highest order is truncated too, and no surer than its step from the one before.
+        error = max(error, abs(cost(orders[-2]) / cost(least) - 1))
+    for order in reversed(orders[:-1]):
+        if not agree(order, orders[-1], (1 + 1e-9) * error):
+            break
+        least = order
     return least
 
 

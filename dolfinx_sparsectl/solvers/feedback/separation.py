@@ -6,21 +6,20 @@ The filter is the regulator of the transposed plant, so one code serves both.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
-from scipy.linalg import block_diag
 
 from ...online.ndarrays import padded
 from ...online.riccati import Regulator, regulator, spectral_radius, stein
 from ...runtime.parallel import Array, Indices
 from .continuous import ContinuousPlant
+from .memo import Memo
+from .screening import Screen
 
 # A choice that cannot stabilise is judged as if every mode decayed, by this margin, and its cost
 # is raised by this factor. So the search can still tell which of two such choices is nearer.
 _DISCOUNT, PENALTY = 1.05, 1e12
-# Fast modes make a cluster of eigenvalues at zero. This much noise makes its vectors independent.
-_JITTER = 1e-7
 
 
 @dataclass(frozen=True)
@@ -46,8 +45,13 @@ class Channels:
         """The same hardware on a plant that keeps only its first states."""
         return Channels(self.vectors[:, :order], self.lags, self.prices)
 
+    @property
+    def key(self) -> bytes:
+        """What tells these rows from any others on the same plant."""
+        return self.vectors.tobytes() + self.lags.tobytes() + self.prices.tobytes()
 
-@dataclass(frozen=True)
+
+@dataclass(frozen=True, eq=False)
 class OtherSide:
     """What one side passes to the other, whose cost is then `constant + ½ tr(X · drive)`."""
 
@@ -79,9 +83,11 @@ class _Equation:
 
     def on(self, inputs: Array, prices: Array) -> "_Equation":
         """With combinations of the inputs as new inputs, and prices added to these."""
-        both = block_diag(np.eye(len(self.a)), inputs)
-        more = np.diag(np.append(np.zeros(len(self.a)), prices))
-        return _Equation(self.a, self.b @ inputs, both.T @ self.weights @ both + more)
+        size = len(self.a)
+        weights = np.hstack([self.weights[:, :size], self.weights[:, size:] @ inputs])
+        weights = np.vstack([weights[:size], inputs.T @ weights[size:]])
+        weights[size:, size:] += np.diag(prices)
+        return _Equation(self.a, self.b @ inputs, weights)
 
     def solve(self) -> Solved:
         size, discount = len(self.a), 1.0
@@ -119,6 +125,8 @@ class SeparatedPlant:
         for _ in range(delay):
             self._missed = self._missed + self._ahead @ self._noise @ self._ahead.T
             self._ahead = self._moved[:, : self._size] @ self._ahead
+        self._solved = Memo[Solved](self._size**2)
+        self._screens = Memo[Screen | None](16 * self._size**2)
 
     def _plant(self, inputs: Array, outputs: Array | None = None) -> ContinuousPlant:
         size = self._size + inputs.shape[1]
@@ -147,7 +155,7 @@ class SeparatedPlant:
 
     def solve(self, rows: Channels, sensors: bool) -> Solved:
         """The regulator for some devices, or the filter for some `sensors`."""
-        return self._equation(rows, sensors).solve()
+        return self._solved.get((rows.key, sensors), lambda: self._equation(rows, sensors).solve())
 
     def coupling(self, solved: Solved, sensors: bool) -> OtherSide:
         """What these devices, or these `sensors`, pass to the other side."""
@@ -169,45 +177,29 @@ class SeparatedPlant:
     def gains(
         self, chosen: Channels, others: Channels, other_side: OtherSide, sensors: bool
     ) -> Array:
-        """What each of the `others` would take off the cost of the `chosen`, apart from its lag.
+        """What each of the `others` would take off the cost of the `chosen`, apart from its lag."""
+        task = partial(self._screen, chosen, other_side, sensors)
+        screen = self._screens.get((chosen.key, other_side, sensors), task)
+        if screen is None:
+            return np.zeros(len(others.lags))
+        return screen.gains(others.vectors, others.prices)
 
-        The new dial follows the gradient of the cost, with the best amplitude, and the chosen ones
-        respond to that. The cost is quadratic along this line, so the gain is one that can be had.
-        """
-        size, count, zeros = self._size, len(chosen.lags), np.zeros(self._size)
-        extended = (
-            np.vstack([chosen.vectors, np.eye(size)]),
+    def _screen(self, chosen: Channels, other_side: OtherSide, sensors: bool) -> Screen | None:
+        zeros = np.zeros(self._size)
+        extended = Channels(
+            np.vstack([chosen.vectors, np.eye(self._size)]),
             np.append(chosen.lags, zeros),
             np.append(chosen.prices, zeros),
         )
-        equation, solved = self._equation(Channels(*extended), sensors), self.solve(chosen, sensors)
+        equation = self._equation(extended, sensors)
+        solved = self.solve(chosen, sensors)
         a = equation.a / solved.discount
         b = equation.b / solved.discount
-        law = solved.law
-        order = len(equation.a)
-        curvature = equation.weights[order:, order:] + b.T @ law.value @ b
-        slope = (
-            b.T @ law.value @ a + equation.weights[order:, :order] - curvature[:, :count] @ law.gain
-        )[count:]
-        closed = a - b[:, :count] @ law.gain
-        covariance = stein(closed, padded(other_side.drive, order, order))
+        closed = a - b[:, : len(chosen.lags)] @ solved.law.gain
+        covariance = stein(closed, padded(other_side.drive, *a.shape))
         if covariance is None:
-            return np.zeros(len(others.lags))
-        poles, modes = np.linalg.eig(
-            closed + _JITTER * np.random.default_rng(0).standard_normal(closed.shape) / order
-        )
-        duals, vectors = np.linalg.inv(modes), others.vectors
-        # The gradient's autocovariance at lag k is Σ seen · present · pole^k.
-        seen, present = vectors @ (slope @ modes), vectors @ (slope @ covariance @ duals.T)
-        echoes = seen * ((seen * present) @ (poles[:, None] / (1 - np.outer(poles, poles))))
-        variance = np.maximum(np.sum(vectors @ (slope @ covariance @ slope.T) * vectors, axis=1), 0)
-        own = others.prices + np.sum(vectors @ curvature[count:, count:] * vectors, axis=1)
-        later = (echoes @ (duals @ b)).real
-        own = variance * own + 2 * np.sum(later[:, count:] * vectors, axis=1)
-        shared = variance[:, None] * (vectors @ curvature[count:, :count]) + later[:, :count]
-        relief = np.sum(shared * np.linalg.solve(law.curvature, shared.T).T, axis=1)
-        own = np.maximum(variance * own - relief, variance**2 * others.prices)
-        return np.divide(variance**3, 2 * own, out=np.zeros(len(own)), where=own > 0)
+            return None
+        return Screen(a, b, equation.weights, solved.law, covariance)
 
     @cached_property
     def settling(self) -> Array:
