@@ -7,30 +7,24 @@ from itertools import product
 
 import numpy as np
 
-from ..online.compensator import Compensator, optimal_compensator
+from ..online.compensator import Compensator
 from ..online.emphasis import Demands
 from ..online.emphasis_search import rough_cost
-from ..online.integral import correction
 from ..online.limits import Limits
-from ..online.linear_loop import LinearLoop, weighted_cost
-from ..online.sampled_plant import SampledPlant
+from ..online.linear_loop import weighted_cost
 from ..online.sensitivity import WIDEST_MARGIN
 from ..online.synthesis import DesignModels, with_spread
-from ..online.truncation import small_plant
 from ..runtime import checks
 from ..runtime.parallel import on_root, share_out
 from .demands import no_margin, no_sums
+from .design_plants import LEAST_NOISE, GrownScenario, grown, optimal, truncated
 from .dial_loops import settled_loop
-from .judgement import TOLERANCE, InstalledModel, Judgement, judge
+from .judgement import InstalledModel, Judgement, judge
 from .refusals import UnstabilisableError, check_fragility, no_controller, refuse_hidden_modes
-
-# A controller is designed on a model of about so many states at most, which leaves room for richer
-# ones to judge it.
-_DESIGN_STATES = 360
 
 # If no model within the cap vouches for a controller, gentler ones are tried. First the readings
 # get at least these shares of their signal as noise, and then the price of effort these factors.
-_LEAST_NOISES, _PRICES = (1e-6, 1e-4, 1e-2), (1e1, 1e2, 1e3, 1e4, 1e6)
+_LEAST_NOISES, _PRICES = (LEAST_NOISE, 1e-4, 1e-2), (1e1, 1e2, 1e3, 1e4, 1e6)
 
 # Short runs tell the cost of a controller to about this share. All that come so near the best one
 # are judged in full.
@@ -43,8 +37,6 @@ _FLOOR_ERROR = 0.01
 _MORE_MARGIN, _MOST_MARGINS = 1.01, 4
 # Objectives that differ by this share are the same.
 _TIE = 1e-3
-# A small model that must follow steps has the steady gain to this share, in every direction.
-_GAIN_ERROR = 0.01
 
 
 @dataclass(frozen=True)
@@ -68,15 +60,6 @@ class ControllerDesign:
     is_gentle: bool
 
 
-@dataclass(frozen=True)
-class _GrownScenario:
-    """A model, its plant to design on, and that plant's best controller if it is known to hold."""
-
-    model: InstalledModel
-    plant: SampledPlant
-    best: Compensator | None
-
-
 def design_controller(
     models: Sequence[InstalledModel], delay: int, seed: int, demands: Demands
 ) -> ControllerDesign:
@@ -87,8 +70,26 @@ def design_controller(
     Raises:
         UnstabilisableError: If none is found.
     """
+    return _designed([*map(grown, models)], delay, seed, demands)
+
+
+def design_rival(
+    models: Sequence[InstalledModel], delay: int, seed: int, demands: Demands, objective: float
+) -> ControllerDesign | None:
+    """Like `design_controller`, but `None` as soon as no controller can reach an objective."""
+    scenarios = []
+    for model in models:
+        scenarios.append(grown(model, objective))
+        if (objective := objective - scenarios[-1].floor) < 0:
+            return None
+    return _designed(scenarios, delay, seed, demands)
+
+
+def _designed(
+    scenarios: Sequence[GrownScenario], delay: int, seed: int, demands: Demands
+) -> ControllerDesign:
+    models = [own.model for own in scenarios]
     comm = models[0].dynamics.pencil.comm
-    scenarios = [*map(_grown, models)]
     for model in models:
         refuse_hidden_modes(model)
     singles = [_holding([own], demands)[0] for own in scenarios] if len(models) > 1 else []
@@ -130,7 +131,7 @@ def design_controller(
 
 
 def _holding(
-    scenarios: Sequence[_GrownScenario], demands: Demands
+    scenarios: Sequence[GrownScenario], demands: Demands
 ) -> tuple[Compensator | None, DesignModels | None, bool]:
     """The boldest controller that holds in some scenarios, its models, and whether it is gentle."""
     model = scenarios[0].model
@@ -145,7 +146,7 @@ def _holding(
         known = [None if tried else own.best for own in scenarios]
         tried.append(attempt)
         small = [
-            on_root(comm, partial(_truncated, *pair, limits, price, demands.need_steps))
+            on_root(comm, partial(truncated, *pair, limits, price, demands))
             for pair in zip(plants, known, strict=True)
         ]
         found = [replace(p, probability=p.probability / chances) for p in small if p is not None]
@@ -191,11 +192,10 @@ def _margin(models: Sequence[InstalledModel], law: Compensator) -> float:
 
 def _holds(model: InstalledModel, law: Compensator) -> bool:
     """Whether ever richer models find the loop stable, until two of them agree."""
-    comm = model.dynamics.pencil.comm
     while not (verdict := model.compare(law))[1]:
         if verdict[0] == np.inf or not model.grow():
             return False
-    return on_root(comm, partial(weighted_cost, [model.plant], law)) < np.inf
+    return model.cost(law) < np.inf
 
 
 def _promising(models: Sequence[InstalledModel], laws: list[Compensator]) -> list[Compensator]:
@@ -219,7 +219,7 @@ def _without_limits(
 
     def task() -> list[float]:
         none = Limits.none(len(limits.radii), limits.components)
-        laws = [_optimal(plant, none, 1.0) for plant in blueprint.plants]
+        laws = [optimal(plant, none, 1.0) for plant in blueprint.plants]
         rich = [weighted_cost([model.plant], law) for model, law in zip(models, laws, strict=True)]
         return [sum(map(weighted_cost, zip(blueprint.plants), laws)), sum(rich)]
 
@@ -231,55 +231,3 @@ def _without_limits(
         rich = checks.at_most("The objective without limits", rich, judged.objective, slack)
     is_free = blueprint.demands.integral is None and blueprint.demands.margin is None
     return rich if len(models) == 1 and is_free else None
-
-
-def _grown(model: InstalledModel) -> _GrownScenario:
-    """Grow a model until the best controller of the one before holds on it, or up to the cap."""
-    comm, limits = model.dynamics.pencil.comm, model.installed.limits
-    while model.grow(_DESIGN_STATES):
-        coarser = model.design_plants[0].with_least_noise(_LEAST_NOISES[0])
-        law = on_root(comm, partial(_optimal, coarser, limits, 1.0))
-        if law is not None and model.compare(law)[1]:
-            return _GrownScenario(model, model.design_plants[-1], law)
-        # A small basis can have a growing mode that the PDE has not, but an accurate one cannot.
-        if law is None and model.galerkin.residual < TOLERANCE**2:
-            break
-    return _GrownScenario(model, model.design_plants[-1], None)
-
-
-def _optimal(plant: SampledPlant, limits: Limits, caution: float) -> Compensator | None:
-    plant = replace(plant, probability=1.0, prices=caution * plant.prices)
-    return optimal_compensator(plant, DesignModels((plant,), limits).setting())
-
-
-def _truncated(
-    plant: SampledPlant, law: Compensator | None, limits: Limits, caution: float, steered: bool
-) -> SampledPlant | None:
-    """The smallest plant whose best controller is as good as `law`, or else as the best one.
-
-    If it is `steered` or has inputs, it also follows the steps of the dials and of those.
-    """
-    law = law or _optimal(plant, limits, caution)
-    if law is None or (loop := LinearLoop(plant, law)).covariance is None:
-        return None
-
-    steps = None
-    if steered or plant.jumps is not None:
-        jumps = [] if plant.jumps is None else [plant.jumps]
-        steps = np.hstack([plant.inputs, plant.settled, *jumps])
-
-    def suffices(small: SampledPlant) -> bool:
-        if steps is not None and _gain_error(plant, small) > _GAIN_ERROR:
-            return False
-        own = _optimal(small, limits, caution)
-        return own is not None and LinearLoop(plant, own).cost <= (1 + TOLERANCE / 2) * loop.cost
-
-    return small_plant(loop, suffices, steps)[0]
-
-
-def _gain_error(plant: SampledPlant, small: SampledPlant) -> float:
-    """The largest share by which a small plant misjudges the dials that give some readings."""
-    scale = np.sqrt(plant.prices)
-    inverse = scale[:, None] * correction(plant.mean.gain, plant.prices)
-    error = small.outputs @ small.settled - plant.outputs @ plant.settled
-    return float(np.linalg.norm(inverse @ error / scale, 2))

@@ -19,7 +19,7 @@ from ..results.result import Result
 from ..runtime.errors import InputError
 from ..runtime.progress import log, stage, warn
 from ..solvers.core.solution import Iteration
-from .controller_design import ControllerDesign, design_controller
+from .controller_design import ControllerDesign, design_rival
 from .controller_files import ratings_of
 from .demands import demands_of, warn_of_sums
 from .dynamics import dynamics_of
@@ -67,11 +67,14 @@ def place_in_time(
                 InstalledModel(own, installed, i, request.delay) for i, own in enumerate(dynamics)
             ]
             demands = demands_of(request, installed)
+            ceiling = np.inf if best is None else best[0].judgement.objective
             try:
-                design = design_controller(models, request.delay, request.seed, demands)
+                design = design_rival(models, request.delay, request.seed, demands, ceiling)
             except UnstabilisableError as error:
                 errors.append(error)
                 continue
+        if design is None:
+            continue
         log(setup.nodes.comm, f"controller: objective {design.judgement.objective:.6e}")
         if best is None or design.judgement.objective < (1 - _BETTER) * best[0].judgement.objective:
             best = (design, models)

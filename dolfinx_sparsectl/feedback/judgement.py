@@ -28,8 +28,9 @@ TOLERANCE, _LOOP_GAIN = 1e-3, 0.3
 _FIRST_RESIDUAL = 2e-2
 # A model stops growing once it has so many states. Dense algebra on more takes minutes.
 _MOST_STATES = 700
-# The runs that limits call for take a few seconds at most.
-_SAMPLING = Sampling(runs=512, tolerance=3e-3, steps=2400)
+# The runs that limits call for take a few seconds at most. They would not see a loss that is ten
+# thousand times below their tolerance.
+_SAMPLING = Sampling(runs=512, tolerance=3e-3, steps=2400, negligible=3e-7)
 # The covariance of the state is averaged over so many Gauss points of a period.
 _TIMES = 3
 
@@ -59,6 +60,16 @@ class Judgement:
     loop_costs: tuple[LoopCost, ...]
 
 
+@dataclass(frozen=True)
+class _Comparison:
+    """A controller's objective on a model, and what `compare` says of that and the one before."""
+
+    law: Compensator
+    plant: SampledPlant
+    cost: float
+    verdict: tuple[float, bool]
+
+
 class InstalledModel:
     """One scenario with given devices and sensors, as a model that grows on demand. Collective.
 
@@ -81,6 +92,7 @@ class InstalledModel:
         self._comm = pencil.comm
         self._settled = pencil.solve(0.0, self.loads)
         self.is_exact = False
+        self._last: _Comparison | None = None
         self.galerkin = GalerkinModel(pencil, dynamics.shapes, dynamics.modes)
         self.galerkin.add_responses(self.loads, pencil.shifts)
         # The loads of the known inputs move the PDE as those of the dials do.
@@ -179,16 +191,32 @@ class InstalledModel:
 
         The share is infinite if the loop is unstable on either.
         """
-
-        def task() -> tuple[float, bool]:
-            coarse, fine = (LinearLoop(plant, law).cost for plant in (self.coarser, self.plant))
-            error = abs(1 - coarse / fine) if 0 < fine < np.inf else fine
-            alike = error <= TOLERANCE or coarse == fine
-            return error, alike and loop_gain(self.coarser, self.plant, law) <= _LOOP_GAIN
-
         if self.plant is self.coarser:
             return (0.0, True) if self.is_exact else (1.0, False)
-        return on_root(self._comm, task)
+        return self._compared(law).verdict
+
+    def cost(self, law: Compensator) -> float:
+        """The objective without limits on the richest model. It is infinite if that is unstable."""
+        return self._compared(law).cost
+
+    def _compared(self, law: Compensator) -> _Comparison:
+        """A design asks about one controller several times, and again after each growth."""
+        last = self._last if self._last and self._last.law is law else None
+        if last and last.plant is self.plant:
+            return last
+
+        def task() -> tuple[float, tuple[float, bool]]:
+            fine = LinearLoop(self.plant, law).cost
+            if self.plant is self.coarser:
+                return fine, (1.0, False)
+            is_known = last and last.plant is self.coarser
+            coarse = last.cost if last and is_known else LinearLoop(self.coarser, law).cost
+            error = abs(1 - coarse / fine) if 0 < fine < np.inf else fine
+            alike = error <= TOLERANCE or coarse == fine
+            return fine, (error, alike and loop_gain(self.coarser, self.plant, law) <= _LOOP_GAIN)
+
+        self._last = _Comparison(law, self.plant, *on_root(self._comm, task))
+        return self._last
 
     def converge(self, law: Compensator) -> tuple[float, bool]:
         """Grow until `compare` finds agreement, or the model has reached its cap."""

@@ -27,6 +27,10 @@ class Demands:
         """Whether the controller must know how the plant follows large steps of the dials."""
         return self.integral is not None or self.max_steps is not None
 
+    def steer(self, plant: SampledPlant) -> bool:
+        """Whether the controller must know more of a plant than what the random loads do."""
+        return self.need_steps or plant.mean.input_loads is not None
+
     def __bool__(self) -> bool:
         return any(demand is not None for demand in vars(self).values())
 

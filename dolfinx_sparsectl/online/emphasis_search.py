@@ -18,7 +18,9 @@ from .tuning import tuned_compensator
 
 # Controllers are compared under the same noise, so short runs tell this share of their cost.
 RESOLUTION = 5e-3
-_COMPARISON = Sampling(runs=128, tolerance=RESOLUTION, steps=600)
+_COMPARISON = Sampling(
+    runs=128, tolerance=RESOLUTION, steps=600, negligible=RESOLUTION / 100, strictness=100.0
+)
 
 # Where limits bind, a gentler controller can do better. It is designed for a price of effort, or
 # of a change of the dials, that rises by this factor for as long as that pays.
@@ -54,6 +56,22 @@ def rough_cost(plants: Sequence[SampledPlant], law: Compensator) -> float:
     return limited_cost(plants, law, _COMPARISON)
 
 
+class RoughCosts:
+    """Gives the `rough_cost` on some plants, which it works out only once for each controller."""
+
+    def __init__(self, plants: Sequence[SampledPlant]) -> None:
+        self._plants = plants
+        self._known: list[tuple[Compensator, float]] = []
+
+    def __call__(self, law: Compensator) -> float:
+        """The cost of a controller."""
+        for known, cost in self._known:
+            if known is law:
+                return cost
+        self._known.append((law, rough_cost(self._plants, law)))
+        return self._known[-1][1]
+
+
 def least_margin(plants: Sequence[SampledPlant], law: Compensator) -> float:
     """The disk margin in the worst scenario."""
     return min(Sensitivity(plant, law).disk_margin() for plant in plants)
@@ -70,20 +88,27 @@ class EmphasisSearch:
         plants: The scenarios.
         setting: Where the controller rests, and what it may use.
         demands: What it must meet.
+        costs: Those on these plants that are known already.
 
     Attributes:
         widest_margin: The largest disk margin that the search has met.
     """
 
-    def __init__(self, plants: Sequence[SampledPlant], setting: Setting, demands: Demands) -> None:
+    def __init__(
+        self,
+        plants: Sequence[SampledPlant],
+        setting: Setting,
+        demands: Demands,
+        costs: RoughCosts | None = None,
+    ) -> None:
         self._plants, self._setting, self._demands = plants, setting, demands
         self._lead = middle(plants)
         self._gain = self._lead.mean.gain * setting.moving * setting.working[:, None]
         self._correction = correction(self._gain, self._lead.prices)
-        self._is_steered = demands.need_steps or self._lead.jumps is not None
+        self._is_steered = demands.steer(self._lead)
         self._is_plain = not (demands or self._is_steered)
         self.widest_margin = 0.0
-        self._costs: list[tuple[Compensator, float]] = []
+        self._cost = costs or RoughCosts(plants)
 
     def best(self, caution: float) -> Compensator | None:
         """The controller, from a price of effort times `caution`. `None` if none was found."""
@@ -103,14 +128,6 @@ class EmphasisSearch:
         if len(laws) > 1:
             laws.sort(key=self._cost)
         return self._braking(laws[0]) if laws else None
-
-    def _cost(self, law: Compensator) -> float:
-        """Its `rough_cost`, which is worked out only once."""
-        for known, cost in self._costs:
-            if known is law:
-                return cost
-        self._costs.append((law, rough_cost(self._plants, law)))
-        return self._costs[-1][1]
 
     def _linear(self, emphasis: Emphasis, setting: Setting, tune: bool) -> Compensator | None:
         """The best controller under an emphasis, without sums."""

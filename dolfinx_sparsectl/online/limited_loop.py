@@ -5,37 +5,37 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .bounded_qp import nearest
 from .compensator import Compensator
 from .estimates import Estimate
 from .held_loop import HeldLoop
-from .limits import Limits
 from .linear_loop import LinearLoop
-from .ndarrays import Array, Mask, block_diagonal, padded
-from .riccati import covariance_root, is_stable
+from .ndarrays import Array, block_diagonal, padded
+from .riccati import is_stable
+from .runs import DIVERGED, OUT_OF_REACH, Runs, Window
 from .sampled_plant import SampledPlant
-from .truncation import small_plant
-
-# A limit that is this many standard deviations away is met less than once in 10^15 periods.
-_OUT_OF_REACH = 8.0
+from .truncation import small_law, small_plant
 
 # A rate limit that is this many standard deviations away is met once in a million periods, and
 # then costs next to nothing.
 _RATE_OUT_OF_REACH = 5.0
 
-# Plain runs meet a limit that is nearer than this often enough.
-_RARE = 1.5
+# A limit beyond so many standard deviations is seldom met twice within the loop's memory.
+_SELDOM = 3.0
+
 # A run first settles for twice the loop's memory, and for at least the first number of strides. The
 # stride doubles until it takes the second number, if that changes the cost by at most this share.
 _SHORTEST, _LONG_ENOUGH, _STRIDE_ERROR = 32, 64, 2e-3
 
 # The runs use a plant whose cost without limits is right to this share.
 _TRUNCATION = 2e-4
+# It keeps the states whose Hankel singular value is above this share of the first. Each that it
+# leaves out has less than a millionth of the cost.
+_FLOOR = 1e-3
 # Two windows differ by chance by up to so many standard errors.
 _CHANCE = 4.0
 _PILOT = 64
-# A run has diverged once its cost is this many times that without limits.
-_DIVERGED = 1e12
+# A controller with up to so many states takes little of the time of the runs.
+_FEW_STATES = 24
 
 
 @dataclass(frozen=True)
@@ -46,11 +46,15 @@ class Sampling:
         runs: The number of independent runs in a batch.
         tolerance: Batches are added until the standard error is below this share of the cost.
         steps: About the most strides of all batches together.
+        negligible: There are no runs if the limits add about this share of the cost, or less.
+        strictness: That of `small_law`, if the runs may truncate a large controller.
     """
 
     runs: int
     tolerance: float
     steps: int
+    negligible: float = 0.0
+    strictness: float | None = None
 
 
 @dataclass(frozen=True)
@@ -89,17 +93,21 @@ def loop_cost(loop: LinearLoop, seed: int, sampling: Sampling) -> LoopCost:
     if loop.covariance is None:
         return unstable
     mean, variance = loop.means[0], loop.dial_variance
-    reach = _OUT_OF_REACH * np.sqrt(variance)
+    reach = OUT_OF_REACH * np.sqrt(variance)
     corners = np.array([mean - reach, mean + reach, mean + np.copysign(reach, mean)])
     if law.max_steps is not None and np.all(
         _RATE_OUT_OF_REACH**2 * loop.step_variance < law.max_steps**2
     ):
         law = replace(law, max_steps=None)
-    if law.max_steps is None and not (law.is_limited and law.limits.exceeded(corners).any()):
+    is_free = not (law.is_limited and law.limits.exceeded(corners).any())
+    loss = 0.0 if is_free else _rough_loss(loop)
+    if law.max_steps is None and (is_free or loss < sampling.negligible * loop.cost):
         held = (variance == 0) & law.limits.reached(mean)
-        return LoopCost(loop.cost, 0.0, mean, loop.joint_covariance, held.astype(float))
+        return LoopCost(loop.cost, loss, mean, loop.joint_covariance, held.astype(float))
 
     small, lift = _small_plant(loop)
+    if sampling.strictness and len(law.A) > _FEW_STATES and not law.sums and law.max_steps is None:
+        law = small_law([small], law, sampling.strictness)
     first = held = HeldLoop.of(LinearLoop(small, law))
     periods = 2 * HeldLoop.of(loop).memory()
     if law.max_steps is not None:
@@ -111,16 +119,16 @@ def loop_cost(loop: LinearLoop, seed: int, sampling: Sampling) -> LoopCost:
         held = longer
     settling = int(np.clip(periods / held.stride, _SHORTEST, sampling.steps))
     window = min(settling, sampling.steps // 4)
-    halves: list[list[_Window]] = []
+    halves: list[list[Window]] = []
     sizes = [sampling.runs] * max(1, sampling.steps // (settling + 2 * window))
     # Runs with sums or rate limits take several QPs in each period, so a few are tried first.
     pilots = [_PILOT] * bool(law.sums or law.max_steps is not None)
     for batch, count in enumerate(pilots + sizes):
         if batch == len(pilots):
             halves.clear()
-        runs = _Runs(held, (seed, batch), count, settling)
-        windows = [runs.window(steps) for steps in (settling, window, window)]
-        if not all(np.all(abs(own.extra) < _DIVERGED * loop.cost) for own in windows):
+        runs = Runs(held, (seed, batch), count, settling)
+        windows = [runs.window(settling, measured=False), runs.window(window), runs.window(window)]
+        if not all(np.all(abs(own.extra) < DIVERGED * loop.cost) for own in windows):
             return unstable
         halves.append(windows[1:])
         early, late = (
@@ -149,6 +157,26 @@ def loop_cost(loop: LinearLoop, seed: int, sampling: Sampling) -> LoopCost:
     return LoopCost(cost, error, mean, covariance, saturation, bool(still and settled))
 
 
+def _rough_loss(loop: LinearLoop) -> float:
+    """The order of what seldom met limits add to the cost, or infinity if that takes runs to tell.
+
+    A dial's excess over its limit costs its square: in `metric` if it is brief, and in the Hessian
+    of the mean if it lasts.
+    """
+    law, plant, mean = loop.law, loop.plant, loop.means[0]
+    if law.sums or law.limits.has_radii or not is_stable(plant.transition):
+        return np.inf
+    moves = loop.dial_variance > 0
+    variance = loop.dial_variance[moves]
+    room = np.minimum(mean - law.limits.lower, law.limits.upper - mean)[moves] / np.sqrt(variance)
+    if np.any(room < _SELDOM):
+        return np.inf
+    # This bounds the mean square of a Gaussian's excess over both ends.
+    excess = variance * 2 * np.exp(-(room**2) / 2) / room**3
+    prices = np.diag(law.metric) + np.diag(plant.mean.hessian) + plant.prices
+    return float(prices[moves] @ excess / 2)
+
+
 def _small_plant(loop: LinearLoop) -> tuple[SampledPlant, Array]:
     """A plant to run that is right with the dials free, and also while limits hold them."""
     idle = loop.law.at_rest()
@@ -162,116 +190,10 @@ def _small_plant(loop: LinearLoop) -> tuple[SampledPlant, Array]:
             or abs(LinearLoop(small, idle).cost / expected - 1) <= 10 * _TRUNCATION
         )
 
-    return small_plant(loop, suffices)
+    return small_plant(loop, suffices, floor=_FLOOR)
 
 
 def limited_cost(plants: Sequence[SampledPlant], law: Compensator, sampling: Sampling) -> float:
     """The objective over all scenarios. Every call meets the same noise."""
     costs = np.array([loop_cost(LinearLoop(p, law), 0, sampling).cost for p in plants])
     return float(costs @ [p.probability for p in plants]) if np.isfinite(costs).all() else np.inf
-
-
-@dataclass(frozen=True)
-class _Window:
-    """What the limits change in the mean over some strides.
-
-    Attributes:
-        extra: For each run, the cost that they add, times the run's weight.
-        moments: What they add to the second moments of `[s, a]`, and in a last row to its mean.
-        saturation: How often each dial is at a limit.
-    """
-
-    extra: Array
-    moments: Array
-    saturation: Array
-
-
-class _Runs:
-    """Runs of a stable loop without limits, from its stationary state, and what limits add."""
-
-    def __init__(self, held: HeldLoop, seed: tuple[int, int], runs: int, settling: int) -> None:
-        assert held.covariance is not None
-        self._held, self._rng = held, np.random.default_rng(seed)
-        self._root = covariance_root(held.source).T
-        root = covariance_root(held.covariance)
-        normals = self._rng.standard_normal((runs, root.shape[1]))
-        self._weights = np.ones(runs)
-        if len(peaks := _rare_starts(held, root, settling)):
-            # Half of the runs start near a limit, and the weights make up for that.
-            peaks = peaks[np.arange(runs // 2) % len(peaks)]
-            normals[: len(peaks)] += peaks
-            ratios = np.exp(normals @ peaks.T - np.sum(peaks**2, axis=1) / 2)
-            self._weights = runs / (runs - len(peaks) + ratios.sum(axis=1))
-        self._free = normals @ root.T
-        self._added = np.zeros_like(self._free)
-        loop = held.loop
-        wishes = loop.means[0] + self._free @ loop.to_dials.T
-        if loop.law.max_steps is not None or loop.law.sums:
-            self._last = nearest(loop.law.metric, wishes, loop.law.limits)
-
-    def _dials(self, wishes: Array, noise: Array) -> tuple[Array, Limits, Mask]:
-        """The dials of each run, the limits that hold for them, and whether its sums pause."""
-        plant, law = self._held.loop.plant, self._held.loop.law
-        if law.max_steps is None and not law.sums:
-            return nearest(law.metric, wishes, law.limits), law.limits, np.zeros(0, dtype=bool)
-        x, z = np.hsplit(self._free + self._added, [plant.order])
-        speeds = law.speeds(wishes, z, x @ plant.outputs.T + noise, self._last)
-        limits = law.limits if law.max_steps is None else law.limits.near(self._last, law.max_steps)
-        self._last = nearest(law.metric, law.braked(wishes, speeds), limits)
-        return self._last, limits, law.is_catching_up(wishes, speeds, self._last, limits)
-
-    def window(self, steps: int) -> _Window:
-        """Go on for some strides."""
-        held, loop, weights = self._held, self._held.loop, self._weights
-        plant, law, mean = loop.plant, loop.law, loop.means[0]
-        slope = plant.mean.hessian @ mean - plant.mean.load + plant.prices * mean
-        extra, at_limit = np.zeros(len(weights)), np.zeros((len(weights), len(mean)))
-        squares, shift = 0 * held.weights, np.zeros(len(held.weights))
-        for _ in range(steps):
-            noise = plant.noise * self._rng.standard_normal((len(weights), len(plant.noise)))
-            free = self._free @ loop.to_dials.T + noise @ law.D.T
-            wishes = mean + free + self._added @ loop.to_dials.T
-            dials, limits, paused = self._dials(wishes, noise)
-            before = self._free + self._added
-            change = dials - mean - free
-            added = np.hstack([self._added, change])
-            middle = np.hstack([self._free, free]) + added / 2
-            extra += np.einsum("ij,ij->i", middle, added @ held.weights) + change @ slope
-            squares += middle.T * weights @ added
-            shift += weights @ added
-            at_limit += law.limits.reached(dials)
-            self._added = self._added @ held.closed.T + (dials - wishes) @ held.inputs.T
-            self._free = self._free @ held.closed.T + noise @ held.closed_noise.T
-            self._free += self._rng.standard_normal((len(weights), len(self._root))) @ self._root
-            if law.sums:
-                increments = (self._free + self._added - before)[:, -law.sums :]
-                allowed = law.summed(dials, ~paused[:, None] * increments, limits)
-                self._added[:, -law.sums :] += allowed - increments
-            if not np.max(abs(extra)) < _DIVERGED * loop.cost * steps:
-                self._added[:] = 0
-                return _Window(extra + np.inf, squares, shift)
-        moments = np.vstack([squares + squares.T, shift]) / (len(weights) * steps)
-        return _Window(
-            weights * extra / steps, moments, weights @ at_limit / (weights.sum() * steps)
-        )
-
-
-def _rare_starts(held: HeldLoop, root: Array, settling: int) -> Array:
-    """Starts at the limits that slow loads seldom reach, as rows of normal numbers for `root`.
-
-    A run meets only one value of such a load. So plain runs would miss a saturation that is rare
-    but costly, and their spread would miss it too.
-    """
-    loop, limits, mean = held.loop, held.loop.law.limits, held.loop.means[0]
-    if not is_stable(held.open):
-        return root[:0]
-    lasting = loop.to_dials @ np.linalg.matrix_power(held.closed, settling) @ root
-    spreads = np.linalg.norm(lasting, axis=1)
-    peaks = [root[:0]]
-    for ends in limits.ends():
-        distances = np.divide(
-            ends - mean, spreads, out=np.full(len(mean), np.inf), where=spreads > 0
-        )
-        rare = (abs(distances) > _RARE) & (abs(distances) < _OUT_OF_REACH)
-        peaks.append(lasting[rare] * (distances[rare] / spreads[rare])[:, None])
-    return np.vstack(peaks)

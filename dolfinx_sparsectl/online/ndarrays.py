@@ -14,7 +14,9 @@ _BALANCING_SWEEPS = 16
 
 def padded(matrix: Array, rows: int, columns: int) -> Array:
     """The matrix with zeros below and to the right of it."""
-    return np.pad(matrix, ((0, rows - matrix.shape[0]), (0, columns - matrix.shape[1])))
+    whole = np.zeros((rows, columns), matrix.dtype)
+    whole[: matrix.shape[0], : matrix.shape[1]] = matrix
+    return whole
 
 
 def block_diagonal(first: Array, second: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from .bounded_qp import minimise
 from .compensator import Compensator, Setting, constant_compensator
 from .emphasis import Demands
-from .emphasis_search import RESOLUTION, EmphasisSearch, least_margin, rough_cost
+from .emphasis_search import RESOLUTION, EmphasisSearch, RoughCosts, least_margin
 from .innovations import starting_spread
 from .limits import Limits
 from .linear_loop import weighted_cost
@@ -22,6 +22,15 @@ from .truncation import small_law
 
 # If the plant cannot follow the sums, they get slower by this factor, at most so many times.
 _SLOWER, _MOST_SLOWINGS = 2.0, 20
+
+
+@dataclass(frozen=True)
+class _Found:
+    """The outcome of a search, the widest margin on its way, and the costs that it has met."""
+
+    law: Compensator | None
+    widest_margin: float
+    costs: RoughCosts
 
 
 @dataclass(frozen=True)
@@ -52,7 +61,7 @@ class DesignModels:
     @property
     def is_steered(self) -> bool:
         """Whether the controller must know more of the plant than what the random loads do."""
-        return self.demands.need_steps or self.mean.input_loads is not None
+        return self.demands.steer(self.plants[0])
 
     def setting(
         self, failed_dials: Any = False, failed_readings: Any = False, change: Array | None = None
@@ -100,49 +109,57 @@ class DesignModels:
         """
         plants, masks = self.plants, (failed_dials, failed_readings)
         singles = [replace(self, plants=(replace(p, probability=1.0),)) for p in plants]
-        designs = [self, *singles] if len(plants) > 1 else [self]
-        laws = [law for own in designs if (law := own.shared_compensator(*masks))]
+        shared = self._shared(*masks)
+        rivals = [own.shared_compensator(*masks) for own in singles if len(plants) > 1]
+        laws = [law for law in (shared.law, *rivals) if law]
         if self.demands.integral is None or not laws:
             laws.append(self.constant(*masks))
         if (margin := self.demands.margin) is not None:
             laws = [law for law in laws if least_margin(plants, law) >= margin]
             if not laws:
                 return replace(self, demands=replace(self.demands, margin=None)).compensator(*masks)
-        costs = [rough_cost(plants, law) for law in laws]
+        costs = [shared.costs(law) for law in laws]
         return with_spread(plants, laws[int(np.argmin(costs))]) if min(costs) < np.inf else None
 
     def shared_compensator(
         self, failed_dials: Any = False, failed_readings: Any = False
     ) -> Compensator | None:
         """The controller that is designed for all plants at once, or `None` if none was found."""
-        plants = self.plants
-        law = self._search(self.setting(failed_dials, failed_readings))[0]
-        if law is None or self.is_steered or not len(law.A):
-            return law and with_spread(plants, law)
-        small = small_law(plants, law)
-        if law.is_limited and rough_cost(plants, small) > (1 + RESOLUTION) * rough_cost(
-            plants, law
-        ):
-            small = law
-        if self.demands.margin is not None and least_margin(plants, small) < self.demands.margin:
-            small = law
-        return with_spread(plants, small)
+        masks = (failed_dials, failed_readings)
+        law = (self._shared(*masks) if any(map(np.any, masks)) else self._whole).law
+        return law and with_spread(self.plants, law)
 
     def widest_margin(self) -> float:
         """The largest disk margin that the search for the whole hardware meets."""
-        return self._search(self.setting())[1]
+        return self._whole.widest_margin
 
-    def _search(self, setting: Setting) -> tuple[Compensator | None, float]:
+    @cached_property
+    def _whole(self) -> _Found:
+        return self._shared(False, False)
+
+    def _shared(self, failed_dials: Any, failed_readings: Any) -> _Found:
+        plants, costs = self.plants, RoughCosts(self.plants)
+        law, widest = self._search(self.setting(failed_dials, failed_readings), costs)
+        if law is None or self.is_steered or not len(law.A):
+            return _Found(law, widest, costs)
+        small = small_law(plants, law)
+        if law.is_limited and costs(small) > (1 + RESOLUTION) * costs(law):
+            small = law
+        if self.demands.margin is not None and least_margin(plants, small) < self.demands.margin:
+            small = law
+        return _Found(small, widest, costs)
+
+    def _search(self, setting: Setting, costs: RoughCosts) -> tuple[Compensator | None, float]:
         """The controller with sums that are as fast as can be, and the widest margin on the way."""
         demands, law, widest = self.demands, None, 0.0
         if demands.margin is not None and demands.integral is None:
             constant = self._constant(setting)
             if weighted_cost(self.plants, constant) < np.inf:
                 if demands.margin < WIDEST_MARGIN:
-                    law = EmphasisSearch(self.plants, setting, demands).best(self.caution)
+                    law = EmphasisSearch(self.plants, setting, demands, costs).best(self.caution)
                 return law or (constant if demands.margin <= WIDEST_MARGIN else None), WIDEST_MARGIN
         for _ in range(_MOST_SLOWINGS):
-            search = EmphasisSearch(self.plants, setting, demands)
+            search = EmphasisSearch(self.plants, setting, demands, costs)
             law = search.best(self.caution)
             stalls = 0 < search.widest_margin < 1.02 * widest
             widest = max(widest, search.widest_margin)

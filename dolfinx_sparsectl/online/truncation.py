@@ -17,6 +17,9 @@ _GROWTH = 1.3
 # States whose Hankel singular value is above these shares of the first always stay. The loop is
 # judged as it runs, but limits and failures take it elsewhere.
 _PLANT_FLOOR, _LAW_FLOOR = 1e-4, 1e-2
+# A controller with up to so many states is quick to judge. A larger one does without the states
+# below this share, whose square is about their share of the cost of the dials' motion.
+_LEAN, _LEAN_FLOOR = 100, 1e-6
 # A controller may lose this share of the objective for the sake of fewer states.
 _LAW_LOSS = 1e-3
 # Limits and faults are taken to disturb the dials by this share of their variance.
@@ -36,12 +39,16 @@ def _fewest(values: Array, floor: float, attempt: Callable[[int], Any], whole: A
 
 
 def small_plant(
-    loop: LinearLoop, suffices: Callable[[SampledPlant], bool], starts: Array | None = None
+    loop: LinearLoop,
+    suffices: Callable[[SampledPlant], bool],
+    starts: Array | None = None,
+    floor: float = _PLANT_FLOOR,
 ) -> tuple[SampledPlant, Array]:
     """Truncate the plant of a stable loop, balanced by the Gramians of the closed loop.
 
     The cost of the states that are left out is added as a constant. The loop's way from each column
-    of `starts` counts as well, and all of them together as much as the random loads.
+    of `starts` counts as well, and all of them together as much as the random loads. States whose
+    Hankel singular value is above `floor` times the first always stay.
 
     Returns:
         The smallest plant that `suffices`, and the map from its states to the original ones.
@@ -67,14 +74,38 @@ def small_plant(
         small = plant.truncated(left[:, :order], right[:, :order])
         return small if suffices(small) else None
 
-    small = _fewest(values, _PLANT_FLOOR, attempt, plant)
+    small = _fewest(values, floor, attempt, plant)
     omitted = loop.cost - LinearLoop(small, loop.law).cost
     lift = np.eye(plant.order) if small is plant else right[:, : small.order]
     return replace(small, within=small.within + (omitted if np.isfinite(omitted) else 0.0)), lift
 
 
-def small_law(plants: Sequence[SampledPlant], law: Compensator) -> Compensator:
-    """Truncate a controller that is stable with all these plants."""
+def lean_law(law: Compensator) -> Compensator:
+    """A Kalman filter with its regulator, less the states that change its dials by next to nothing.
+
+    The innovations drive the estimate, and an error of the dials costs its square in `metric`. So
+    the Gramians take no closed loop, which has twice the states.
+    """
+    if len(law.A) <= _LEAN:
+        return law
+    driven = law.B * law.spread
+    reached = stein(law.A + law.B @ law.prediction, driven @ driven.T)
+    seen = stein((law.A - law.windup @ law.C).T, law.C.T @ law.metric @ law.C)
+    if reached is None or seen is None:
+        return law
+    values, left, right = balancing(reached, seen)
+    order = int(np.sum(values > _LEAN_FLOOR * np.max(values, initial=0)))
+    lean = law.truncated(left[:, :order], right[:, :order])
+    return lean if order and is_stable(lean.A - lean.windup @ lean.C) else law
+
+
+def small_law(
+    plants: Sequence[SampledPlant], law: Compensator, strictness: float = 1.0
+) -> Compensator:
+    """Truncate a controller that is stable with all these plants.
+
+    The `strictness` divides the share of the objective that it may lose, and the floor of states.
+    """
     reached, seen, observer = 0 * law.A, 0 * law.A, law.A - law.windup @ law.C
     cost, variance = 0.0, np.zeros(len(law.D))
     for plant in plants:
@@ -93,9 +124,11 @@ def small_law(plants: Sequence[SampledPlant], law: Compensator) -> Compensator:
         empty = law.truncated(left, right)
         return empty if weighted_cost(plants, empty) < np.inf else law
 
+    ceiling = (1 + _LAW_LOSS / strictness) * cost
+
     def attempt(order: int) -> Compensator | None:
         small = law.truncated(left[:, :order], right[:, :order])
         stable = is_stable(small.A - small.windup @ small.C)
-        return small if stable and weighted_cost(plants, small) <= (1 + _LAW_LOSS) * cost else None
+        return small if stable and weighted_cost(plants, small) <= ceiling else None
 
-    return _fewest(values, _LAW_FLOOR, attempt, law)
+    return _fewest(values, _LAW_FLOOR / strictness, attempt, law)

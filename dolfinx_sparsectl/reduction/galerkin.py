@@ -9,7 +9,7 @@ from ..linalg.tall import combine, eigenpairs, inner
 from ..online.ndarrays import padded
 from ..online.riccati import covariance_root
 from ..response.pencil import Pencil
-from ..runtime.parallel import Array, on_root
+from ..runtime.parallel import Array, largest, on_root
 from ..solvers.feedback.continuous import ContinuousPlant, Gramians
 from ..solvers.feedback.realisation import Realisation
 from .load_shapes import LoadShapes
@@ -41,6 +41,9 @@ class GalerkinModel:
         self._metric = pencil.response.observation.metric
         self._tracking = inner(self._comm, self._columns, self._metric.apply(self._columns))
         self._realisation: Realisation | None = None
+        # Random values cannot cancel, as even ones would in a tracked gradient.
+        probe = pencil.algebraic * np.random.default_rng(self._comm.rank).random(len(pencil.free))
+        self._tracks_algebraic = bool(largest(self._comm, abs(self._metric.apply(probe[:, None]))))
         # The real and the imaginary part of a mode are often parallel, to the solver's tolerance.
         self._append(modes, 1e-4)
 
@@ -140,7 +143,7 @@ class GalerkinModel:
         reads = inner(comm, functionals, self._columns)
         outputs = np.choose(derivatives.astype(int)[:, None], [reads @ c for c in coefficients])
         tracking = coefficients[0].T @ self._tracking @ coefficients[0]
-        if self.pencil.has_algebraic:
+        if self._tracks_algebraic or largest(comm, abs(functionals[self.pencil.algebraic])):
             fields = self.fields(states, loads, dials)
             tracking = inner(comm, fields, self._metric.apply(fields))
             outputs = np.where(derivatives[:, None], outputs, inner(comm, functionals, fields))
