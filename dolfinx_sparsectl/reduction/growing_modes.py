@@ -179,8 +179,13 @@ class _Cayley:
         return self._shift * (images - 1) / (images + 1), self._units * columns, doubt
 
 
-def _largest(operator: Operator, start: Array, space: int) -> tuple[Scalars, Scalars, bool]:
-    """Run Krylov–Schur for as long as it has a reason to. The flag tells if that had not ended."""
+def _largest(
+    operator: Operator, start: Array, space: int, least: int = 0
+) -> tuple[Scalars, Scalars, bool]:
+    """Run Krylov–Schur for as long as it has a reason to, and for at `least` so many restarts.
+
+    The flag tells if the reason had not ended.
+    """
     size, suspicion, is_done = operator.size, 0, False
     if not largest(operator.comm, abs(start)):
         return np.zeros(0, complex), start[:, :0], False
@@ -200,7 +205,7 @@ def _largest(operator: Operator, start: Array, space: int) -> tuple[Scalars, Sca
         nonlocal is_done
         reasons = SLEPc.EPS.ConvergedReason
         is_done = converged >= wanted and (suspicion < 3 or space >= size)
-        done = converged >= wanted or restarts > _RESTARTS[suspicion]
+        done = converged >= wanted or restarts > max(least, _RESTARTS[suspicion])
         return reasons.CONVERGED_USER if done else reasons.CONVERGED_ITERATING
 
     settings = {"eps_nev": min(_PAIRS, size), "eps_ncv": min(space, size), "eps_tol": _TOLERANCE}
@@ -209,4 +214,9 @@ def _largest(operator: Operator, start: Array, space: int) -> tuple[Scalars, Sca
         eps.setMonitor(watch)
         eps.setStoppingTest(stop)
         run(eps, start)
-        return *complex_pairs(eps, len(start), _VECTORS), suspicion >= 2 and not is_done
+        doubt, restarts = suspicion >= 2 and not is_done, eps.getIterationNumber()
+        # SLEPc asks whether to stop before it shows the values, so a reason can come too late.
+        is_late = eps.getConverged() < settings["eps_nev"] and restarts <= _RESTARTS[suspicion]
+        if not (doubt and is_late and restarts > least):
+            return *complex_pairs(eps, len(start), _VECTORS), doubt
+    return _largest(operator, start, space, min(2 * restarts, _RESTARTS[suspicion]))
