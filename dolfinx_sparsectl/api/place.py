@@ -16,8 +16,9 @@ from ..results.path import SolutionPath
 from ..results.result import Result, relabelled
 from ..runtime import checks
 from ..runtime.errors import InputError
-from ..runtime.parallel import collective, require
+from ..runtime.parallel import collective, interruptible, require
 from ..runtime.progress import progress_bar, warn
+from ..runtime.search_progress import searching
 from ..static.static_design import place_settled
 
 _BOUNDS_OF_DEVICES = "bounds go with a coverage. For devices, pass limits= to Actuators."
@@ -149,7 +150,9 @@ def budget_curve(
 def _place_hardware(request: Request, catalogue: Catalogue) -> Result:
     """Choose and evaluate a design, with the kind of law that the request calls for. Collective."""
     design = place_settled if request.period is None else place_in_time
-    return design(request, catalogue)
+    comm = catalogue.setup.nodes.comm
+    with interruptible(comm), searching(comm):
+        return design(request, catalogue)
 
 
 def _purchase_curve(setup: Setup, request: Request, budgets: Sequence[float]) -> SolutionPath:

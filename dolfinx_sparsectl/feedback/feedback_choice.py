@@ -9,6 +9,7 @@ import numpy as np
 from ..hardware.catalogue import Catalogue
 from ..hardware.sites import Sites
 from ..runtime.parallel import Indices, on_root
+from ..runtime.search_progress import begin_stage
 from ..solvers.feedback.feedback_score import best_pairs
 from ..solvers.selection.constraints import Constraints, affordable_pairs
 from ..solvers.selection.search import alternate
@@ -62,10 +63,12 @@ def shortlist(
     search, others = (search_of(sites, _POOL, seed) for sites in both)
     # The static layout can be far off, so a second run starts from the best devices for a
     # controller that knows the whole state.
+    begin_stage("devices that know the state")
     informed = search.improve(model.for_devices(None), start[0], 0.0).chosen
     fresh = others.start(model.for_sensors(informed))
     starts = [start, (informed, fresh) if static.sensors.constraints.is_complete(fresh) else start]
     search.objectives.clear()
+    begin_stage("devices and sensors in time")
     layouts = [alternate(model, search, others, pair) for pair in starts]
     model.refine(np.unique(np.concatenate([layout[0] for layout in (*layouts, start)])))
     first, second = (search.confirmed(model.for_devices(s), d).value for d, s in layouts)

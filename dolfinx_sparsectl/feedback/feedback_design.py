@@ -18,6 +18,7 @@ from ..reduction.reduce import Solvable, setup_of
 from ..results.result import Result
 from ..runtime.errors import InputError
 from ..runtime.progress import log, stage, warn
+from ..runtime.search_progress import begin_stage, note_objective
 from ..solvers.core.solution import Iteration
 from .controller_design import ControllerDesign, design_rival
 from .controller_files import ratings_of
@@ -60,6 +61,7 @@ def place_in_time(
     with stage("optimise"):
         layouts, objectives = shortlist(catalogue, dynamics, request.delay, request.seed)
     best, errors = None, []
+    begin_stage("controllers on the whole mesh")
     for layout in layouts:
         installed = Installation(catalogue, *layout, earlier)
         with stage("certify"):
@@ -76,6 +78,7 @@ def place_in_time(
         if design is None:
             continue
         log(setup.nodes.comm, f"controller: objective {design.judgement.objective:.6e}")
+        note_objective(design.judgement.objective)
         if best is None or design.judgement.objective < (1 - _BETTER) * best[0].judgement.objective:
             best = (design, models)
     if best is None:

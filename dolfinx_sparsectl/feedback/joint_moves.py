@@ -14,7 +14,7 @@ from ..hardware.sites import Sites
 from ..linalg.noise import uniform_noise
 from ..linalg.ranking import leading
 from ..runtime.parallel import Indices, largest, on_root
-from ..runtime.progress import log
+from ..runtime.search_progress import count_move, note_objective
 from ..solvers.feedback.feedback_score import best_pairs
 from ..solvers.selection.score import ScoreModel
 from .search_model import SearchModel
@@ -35,6 +35,7 @@ def moved_jointly(
     """Exchange one device and one sensor for the best pair, while that pays. Collective."""
     met, idle = {tuple(map(frozenset, layout))}, 0
     for turn in range(_MOST_ROUNDS):
+        count_move()
         sides = (model.for_devices(layout[1]), model.for_sensors(layout[0]))
         first, second = map(partial(_moves, (11, seed, turn)), sides, (devices, sensors), layout)
         lists = [np.unique(choices, return_inverse=True) for choices in (first, second)]
@@ -56,7 +57,7 @@ def moved_jointly(
             continue
         met, idle = met | {key}, 0
         layout = (first[i], second[j])
-        log(devices.candidates.comm, f"the search's estimate is {table[i, j]:.3e}")
+        note_objective(float(table[i, j]))
     return layout
 
 

@@ -17,6 +17,7 @@ from ..online.sampled_plant import MeanResponse, SampledPlant
 from ..reduction.galerkin import GalerkinModel
 from ..runtime.parallel import Array, largest, on_root
 from ..runtime.progress import log, warn
+from ..runtime.search_progress import count_move
 from ..solvers.feedback.continuous import ContinuousPlant, sample
 from ..solvers.feedback.spillover import loop_gain
 from .dynamics import Dynamics
@@ -180,6 +181,7 @@ class InstalledModel:
             del self.design_plants[:-1]
         else:
             self.plant = self._sampled()
+        count_move()
         log(
             self._comm,
             f"model in time: {self.plant.order} states, residual {self.galerkin.residual:.1e}",

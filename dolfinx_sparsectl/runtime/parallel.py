@@ -12,11 +12,14 @@ import numpy.typing as npt
 from ..online.ndarrays import Array as Array
 from ..online.ndarrays import Indices as Indices
 from ..online.ndarrays import Mask as Mask
+from . import interrupts
 from .errors import InputError, SolverError
 
 
-def _portable(error: BaseException) -> Exception:
+def _portable(error: BaseException) -> BaseException:
     """Rebuild `error` as one of the kinds that we promise, in a form that pickles."""
+    if isinstance(error, KeyboardInterrupt):
+        return KeyboardInterrupt()
     if isinstance(error, InputError | SolverError | ImportError):
         return type(error)(str(error))
     if isinstance(error, OSError):
@@ -38,20 +41,35 @@ def _reduce(comm: MPI.Comm, number: float, op: MPI.Op) -> float:
 @contextmanager
 def collective(comm: MPI.Comm) -> Iterator[None]:
     """Raise on every rank what the block raised on any. The block must not communicate."""
-    caught = None
+    caught: BaseException | None = None
     try:
         yield
     except (Exception, SystemExit) as error:  # Some libraries call sys.exit on bad input.
         caught = error
+    except KeyboardInterrupt as error:
+        if not interrupts.is_pending(comm):
+            raise
+        caught = error
+    if caught is None and interrupts.is_pending(comm):
+        caught = KeyboardInterrupt()
     first = int(_reduce(comm, comm.size if caught is None else comm.rank, MPI.MIN))
     if first < comm.size:
         raise comm.bcast(None if caught is None else _portable(caught), root=first) from caught
 
 
+@contextmanager
+def interruptible(comm: MPI.Comm) -> Iterator[None]:
+    """Make Ctrl-C on any rank raise `KeyboardInterrupt` on all, at the next `collective`."""
+    with interrupts.held_back(comm):
+        yield
+        with collective(comm):
+            pass
+
+
 def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
     """Run `task` on rank 0, and give every rank its value or its error."""
     value: Any = None
-    with collective(comm):
+    with collective(comm), interrupts.let_through(comm):
         if comm.rank == 0:
             value = task()
     return comm.bcast(value)
@@ -59,7 +77,7 @@ def on_root[T](comm: MPI.Comm, task: Callable[[], T]) -> T:
 
 def share_out[T](comm: MPI.Comm, task: Callable[[int], T], count: int) -> list[T]:
     """Deal `task(0)` to `task(count − 1)` out to the ranks, and give each all values in order."""
-    with collective(comm):
+    with collective(comm), interrupts.let_through(comm):
         own = [task(index) for index in range(comm.rank, count, comm.size)]
     parts = comm.allgather(own)
     return [parts[index % comm.size][index // comm.size] for index in range(count)]

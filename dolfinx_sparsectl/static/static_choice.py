@@ -13,6 +13,7 @@ from ..hardware.obstacles import check_request, crowded
 from ..hardware.sensor_sites import SensorSites
 from ..hardware.sites import Sites
 from ..runtime.parallel import Indices, on_root
+from ..runtime.search_progress import begin_stage
 from ..solvers.selection.constraints import Constraints, affordable_pairs
 from ..solvers.selection.local_search import Choice
 from ..solvers.selection.pool import CandidatePool
@@ -72,6 +73,7 @@ def tightened(
     """A design with the bound that branching proves, and whether that ended before its cap."""
     if design.bound == np.inf or design.bound >= (1 - gap) * design.objectives[-1]:
         return design, True
+    begin_stage("branching, for known loads and no limits")
     best = branch(problem, design.devices, gap)
     assert best.chosen is not None
     bound = max(design.bound, best.bound)
@@ -158,6 +160,7 @@ def _best_found(
 
     model, search = problem.design_model(seed), searching(problem.devices)
     free, sensors = model.unlimited().for_devices(None), None
+    begin_stage("settled devices")
     start = search.start(free) if listed is None else listed.devices
     if not problem.devices.constraints.is_complete(start):
         raise crowded(problem.devices, start)
@@ -166,11 +169,13 @@ def _best_found(
     if problem.devices.limits is not None:
         limited = model.for_devices(None)
         if best.beats(search.confirmed(limited, best.chosen)):
+            begin_stage("settled devices within their limits")
             best = search.improve(
                 limited, best.chosen, 1.0 if problem.sensors is None else _INTERIM
             )
     devices = best.chosen
     if problem.sensors is not None:
+        begin_stage("settled devices and sensors")
         spots = searching(problem.sensors)
         sensors = spots.start(model.for_sensors(devices))
         if not problem.sensors.constraints.is_complete(sensors):

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ...runtime.parallel import Array, Indices, Mask
+from ...runtime.search_progress import count_move
 from .constraints import Constraints
 from .score import Score
 
@@ -116,6 +117,7 @@ class LocalSearch:
         """Put other candidates in the place of chosen ones, until none gains."""
         best, slot = Choice.of(self.score, chosen), 0
         while True:
+            count_move()
             if found := self._exchange(best, slot):
                 best, slot = found
             elif other := self._resized(best):

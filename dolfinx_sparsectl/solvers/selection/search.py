@@ -5,7 +5,7 @@ from functools import partial, reduce
 import numpy as np
 
 from ...runtime.parallel import Indices, on_root, share_out
-from ...runtime.progress import log
+from ...runtime.search_progress import note_objective
 from .constraints import Constraints
 from .local_search import Choice, LocalSearch
 from .pool import CandidatePool
@@ -76,10 +76,12 @@ class Search:
             start = self.pool.members[on_root(self._comm, partial(local.afforded, positions))]
         best, effort = self.confirmed(model, start), share * model.among(start).max_evaluations
         left = effort
+        note_objective(best.value)
         for _ in range(_MOST_ROUNDS):
             hoped = self._on_model(model, best.chosen, effort)
             found = self.confirmed(model, hoped.chosen)
             best = found if found.beats(best) else best
+            note_objective(best.value)
             error = abs(found.value - hoped.value)
             if error <= _CONFIRMED * abs(found.value):
                 break
@@ -159,7 +161,6 @@ def _in_turn(
         if turn and set(seen) == set(pair[1]):
             break
         found = devices.improve(model.for_devices(seen), pair[0], share)
-        log(devices.pool.candidates.comm, f"the search's estimate is {found.value:.3e}")
         gain = best - found.value
         if gain > 0:
             best, pair = found.value, (found.chosen, seen)

@@ -15,7 +15,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from ...runtime.errors import SolverError
+from ...runtime.interrupts import raise_pending
 from ...runtime.parallel import Array, Indices
+from ...runtime.search_progress import count_move, note_objective
 from ..selection.constraints import Constraints
 from .candidate_boxes import Box, choices_in, cut, features_of, without_conflicts
 from .node_bounds import DualPoint, Objective, largest_sum
@@ -135,6 +137,7 @@ class _Tree:
         if value < self._value:
             # The factor keeps round-off from reporting a gap just above the one that was asked for.
             self._chosen, self._value = chosen, value
+            note_objective(value)
             self._cutoff = value - self._gap * (1 - 1e-9) * abs(value)
 
     def _push(self, bound: float, node: Sequence[Box] | _Listed) -> None:
@@ -148,6 +151,8 @@ class _Tree:
         self._push_roots()
         nodes = 1
         while self._open and self._open[0][0] < self._cutoff and nodes < most_nodes:
+            raise_pending()
+            count_move()
             bound, _, node = heapq.heappop(self._open)
             nodes += 1
             if not isinstance(node, _Listed):
