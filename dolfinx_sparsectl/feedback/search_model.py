@@ -42,8 +42,9 @@ class SearchModel:
         self.probabilities, self.version = [part.probability for part in dynamics], 1
         self._settled, self._refined, self._last = held[:0], held, held
         self.scenarios = [SearchPlant(*pair, catalogue, delay) for pair in enumerate(dynamics)]
+        mean = 0.0 if start is None else self.mean_cost(start[0]).best()[1]
         for scenario in self.scenarios:
-            scenario.refine(held, held, start)
+            scenario.refine(held, held, start, mean)
 
     def refine(self, numbers: Indices) -> None:
         """Enrich the model for some devices."""

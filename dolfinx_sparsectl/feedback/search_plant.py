@@ -22,6 +22,8 @@ _RESIDUAL, _MOST_STATES = 2e-3, 220
 # A search solves hundreds of Riccati equations, which take 3 ms at 60 states and 20 ms at 120. It
 # gets the lowest of these orders that keeps the cost of its start to this share.
 _ORDERS, _ORDER_ERROR = (40, 60, 90, 130, 180, 260), 0.01
+# Where the mean makes most of the objective, this order is enough if it keeps this share of it.
+_LOW_ORDER, _LOW_ERROR = 24, 1e-3
 # Going through a few choices takes fewer equations, and has no start by which to choose the order.
 _LISTING_ORDER = 120
 # The search leaves out this share of each source's variance, and keeps at most so many shapes.
@@ -107,13 +109,14 @@ class SearchPlant:
             self._index, response.operator.apply_transpose(weighted)
         )[:, 0]
 
-    def refine(self, new: Indices, held: Indices, start: Layout | None) -> None:
+    def refine(self, new: Indices, held: Indices, start: Layout | None, mean: float = 0.0) -> None:
         """Take the responses of `new` devices into the basis, and balance the plant anew.
 
         Args:
             new: The devices that the basis lacks.
             held: The devices that get most of the weight in the truncation.
             start: A layout by whose cost to choose the order, which otherwise stays.
+            mean: What the mean adds to that cost.
         """
         catalogue, galerkin, shifts = self._catalogue, self._galerkin, self.pencil.shifts
         loads = catalogue.devices.columns(self._index, held)
@@ -144,7 +147,7 @@ class SearchPlant:
                 shared_rows(devices, self.devices, start[0]),
                 shared_rows(sensors, self.sensors, start[1]),
             )
-            find = partial(_least_order, small, *given, self.pencil.period, self._delay)
+            find = partial(_least_order, small, *given, self.pencil.period, self._delay, mean)
             self._order = on_root(self.pencil.comm, find)
             self.devices, self.sensors = (
                 rows.leading(self._order) for rows in (self.devices, self.sensors)
@@ -178,7 +181,12 @@ def _leading(plant: ContinuousPlant, order: int, period: float, delay: int) -> S
 
 
 def _least_order(
-    plant: ContinuousPlant, devices: Channels, sensors: Channels, period: float, delay: int
+    plant: ContinuousPlant,
+    devices: Channels,
+    sensors: Channels,
+    period: float,
+    delay: int,
+    mean: float,
 ) -> int:
     """The lowest order of a balanced plant from which on the cost of a layout stays the same."""
 
@@ -194,7 +202,8 @@ def _least_order(
     orders = _ORDERS[: 1 + sum(order < len(plant.generator) for order in _ORDERS[:-1])]
     # Most plants show that their lowest order will do without the dear equations of the highest.
     if all(agree(orders[0], higher, _ORDER_ERROR) for higher in orders[1:3]):
-        return orders[0]
+        error = max(abs(cost(_LOW_ORDER) - cost(order)) for order in orders[:3])
+        return _LOW_ORDER if error <= _LOW_ERROR * mean else orders[0]
     least, error = orders[-1], _ORDER_ERROR
     if len(plant.generator) >= _ORDERS[-1]:
         # The highest order is truncated too, and no surer than its step from the one before.

@@ -19,7 +19,12 @@ from .tuning import tuned_compensator
 # Controllers are compared under the same noise, so short runs tell this share of their cost.
 RESOLUTION = 5e-3
 _COMPARISON = Sampling(
-    runs=128, tolerance=RESOLUTION, steps=600, negligible=RESOLUTION / 100, strictness=100.0
+    runs=128,
+    tolerance=RESOLUTION,
+    steps=600,
+    negligible=RESOLUTION / 100,
+    strictness=100.0,
+    floor=1e-2,
 )
 
 # Where limits bind, a gentler controller can do better. It is designed for a price of effort, or

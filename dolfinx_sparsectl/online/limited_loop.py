@@ -11,7 +11,7 @@ from .held_loop import HeldLoop
 from .linear_loop import LinearLoop
 from .ndarrays import Array, block_diagonal, padded
 from .riccati import is_stable
-from .runs import DIVERGED, OUT_OF_REACH, Runs, Window
+from .runs import OUT_OF_REACH, Runs, Window
 from .sampled_plant import SampledPlant
 from .truncation import small_law, small_plant
 
@@ -28,9 +28,7 @@ _SHORTEST, _LONG_ENOUGH, _STRIDE_ERROR = 32, 64, 2e-3
 
 # The runs use a plant whose cost without limits is right to this share.
 _TRUNCATION = 2e-4
-# It keeps the states whose Hankel singular value is above this share of the first. Each that it
-# leaves out has less than a millionth of the cost.
-_FLOOR = 1e-3
+
 # Two windows differ by chance by up to so many standard errors.
 _CHANCE = 4.0
 _PILOT = 64
@@ -48,6 +46,8 @@ class Sampling:
         steps: About the most strides of all batches together.
         negligible: There are no runs if the limits add about this share of the cost, or less.
         strictness: That of `small_law`, if the runs may truncate a large controller.
+        floor: That of `small_plant`. A state that it leaves out has less than the square of this
+            share of the cost.
     """
 
     runs: int
@@ -55,6 +55,7 @@ class Sampling:
     steps: int
     negligible: float = 0.0
     strictness: float | None = None
+    floor: float = 1e-3
 
 
 @dataclass(frozen=True)
@@ -105,7 +106,7 @@ def loop_cost(loop: LinearLoop, seed: int, sampling: Sampling) -> LoopCost:
         held = (variance == 0) & law.limits.reached(mean)
         return LoopCost(loop.cost, loss, mean, loop.joint_covariance, held.astype(float))
 
-    small, lift = _small_plant(loop)
+    small, lift = _small_plant(loop, sampling.floor)
     if sampling.strictness and len(law.A) > _FEW_STATES and not law.sums and law.max_steps is None:
         law = small_law([small], law, sampling.strictness)
     first = held = HeldLoop.of(LinearLoop(small, law))
@@ -127,10 +128,11 @@ def loop_cost(loop: LinearLoop, seed: int, sampling: Sampling) -> LoopCost:
         if batch == len(pilots):
             halves.clear()
         runs = Runs(held, (seed, batch), count, settling)
-        windows = [runs.window(settling, measured=False), runs.window(window), runs.window(window)]
-        if not all(np.all(abs(own.extra) < DIVERGED * loop.cost) for own in windows):
+        early_half = runs.window(window) if runs.settle(settling) else None
+        late_half = early_half and runs.window(window)
+        if early_half is None or late_half is None:
             return unstable
-        halves.append(windows[1:])
+        halves.append([early_half, late_half])
         early, late = (
             np.concatenate([w.extra for w in half]) for half in zip(*halves, strict=True)
         )
@@ -177,7 +179,7 @@ def _rough_loss(loop: LinearLoop) -> float:
     return float(prices[moves] @ excess / 2)
 
 
-def _small_plant(loop: LinearLoop) -> tuple[SampledPlant, Array]:
+def _small_plant(loop: LinearLoop, floor: float) -> tuple[SampledPlant, Array]:
     """A plant to run that is right with the dials free, and also while limits hold them."""
     idle = loop.law.at_rest()
     expected = LinearLoop(loop.plant, idle).cost
@@ -190,7 +192,7 @@ def _small_plant(loop: LinearLoop) -> tuple[SampledPlant, Array]:
             or abs(LinearLoop(small, idle).cost / expected - 1) <= 10 * _TRUNCATION
         )
 
-    return small_plant(loop, suffices, floor=_FLOOR)
+    return small_plant(loop, suffices, floor=floor)
 
 
 def limited_cost(plants: Sequence[SampledPlant], law: Compensator, sampling: Sampling) -> float:

@@ -71,6 +71,8 @@ def _cancels(matrix: Array) -> bool:
 
     The terms of the square's trace tell that, whatever the units of the states.
     """
+    if np.vdot(matrix, matrix) <= _CANCELLATION:  # This bounds the sum of the terms' moduli.
+        return False
     terms = matrix * matrix.T
     return bool(np.sum(abs(terms)) > _CANCELLATION * max(abs(np.sum(terms)), 1))
 
@@ -191,7 +193,9 @@ def _by_doubling(a: Array, b: Array, weights: Array) -> tuple[Regulator | None, 
     order = len(a)
     q, cross, r = weights[:order, :order], weights[:order, order:], weights[order:, order:]
     scale = np.outer(*[1 / np.sqrt(np.diag(r))] * 2)
-    inverse = np.linalg.pinv(r * scale, 1e-15, hermitian=True) * scale
+    values, vectors = np.linalg.eigh(r * scale)
+    kept = abs(values) > 1e-15 * np.max(abs(values), initial=0)
+    inverse = vectors[:, kept] / values[kept] @ vectors[:, kept].T * scale
     start, reach, cost = a - b @ inverse @ cross.T, b @ inverse @ b.T, q - cross @ inverse @ cross.T
     value = _doubled(start, reach, cost)
     if value is None and not is_stable(a):

@@ -16,7 +16,9 @@ OUT_OF_REACH = 8.0
 # Plain runs meet a limit that is nearer than this often enough.
 _RARE = 1.5
 # A run has diverged once its cost is this many times that without limits.
-DIVERGED = 1e12
+_DIVERGED = 1e12
+# While runs settle, that is checked once in so many strides, in which none can overflow.
+_CHECKED = 4
 # The noise that the runs leave out makes at most this share of any dial's variance.
 _UNSEEN = 1e-4
 
@@ -36,13 +38,27 @@ class Window:
     saturation: Array
 
 
+@dataclass(frozen=True)
+class _Step:
+    """The states `s` and the dials `a` of all runs at the start of a stride.
+
+    Attributes:
+        free: Their deviations from the mean in the loop without limits.
+        added: What the limits add to those.
+        dials: The dials that were set.
+    """
+
+    free: tuple[Array, Array]
+    added: tuple[Array, Array]
+    dials: Array
+
+
 class Runs:
     """Runs of a stable loop without limits, from its stationary state, and what limits add."""
 
     def __init__(self, held: HeldLoop, seed: tuple[int, int], runs: int, settling: int) -> None:
         assert held.covariance is not None
         self._held, self._rng = held, np.random.default_rng(seed)
-        self._root = _seen_noise(held).T
         self._qp = TabledQP(held.loop.law.metric, held.loop.law.limits)
         root = covariance_root(held.covariance)
         normals = self._rng.standard_normal((runs, root.shape[1]))
@@ -53,11 +69,14 @@ class Runs:
             normals[: len(peaks)] += peaks
             ratios = np.exp(normals @ peaks.T - np.sum(peaks**2, axis=1) / 2)
             self._weights = runs / (runs - len(peaks) + ratios.sum(axis=1))
-        self._free = normals @ root.T
+        self._free = _times(root, normals)
         self._added = np.zeros_like(self._free)
-        # Nothing is added to a run until it meets a limit.
-        self._met = np.full(runs, bool(held.loop.law.sums))
+        # Nothing is added until a run meets a limit.
+        self._has_met = bool(held.loop.law.sums)
         loop = held.loop
+        mean, dials = loop.plant.mean, loop.means[0]
+        self._slope = mean.hessian @ dials - mean.load + loop.plant.prices * dials
+        self._from_normals = np.hstack([held.closed_noise * loop.plant.noise, _seen_noise(held)])
         wishes = loop.means[0] + self._free @ loop.to_dials.T
         if loop.law.max_steps is not None or loop.law.sums:
             self._last = nearest(loop.law.metric, wishes, loop.law.limits)
@@ -73,48 +92,72 @@ class Runs:
         self._last = nearest(law.metric, law.braked(wishes, speeds), limits)
         return self._last, limits, law.is_catching_up(wishes, speeds, self._last, limits)
 
-    def window(self, steps: int, measured: bool = True) -> Window:
-        """Go on for some strides. Unless they are `measured`, the moments stay zero."""
-        held, loop, weights = self._held, self._held.loop, self._weights
-        plant, law, mean = loop.plant, loop.law, loop.means[0]
-        slope = plant.mean.hessian @ mean - plant.mean.load + plant.prices * mean
-        extra, at_limit = np.zeros(len(weights)), np.zeros((len(weights), len(mean)))
-        squares, shift = 0 * held.weights, np.zeros(len(held.weights))
-        sums = np.s_[:, len(held.closed) - law.sums :]
+    def _step(self) -> _Step:
+        """Go on for a stride."""
+        held, loop, law = self._held, self._held.loop, self._held.loop.law
+        free, added, readings = self._free, self._added, len(loop.plant.noise)
+        normals = self._rng.standard_normal((self._from_normals.shape[1], len(free))).T
+        noise = loop.plant.noise * normals[:, :readings]
+        free_dials = _times(loop.to_dials, free) + _times(law.D, noise)
+        moved = _times(loop.to_dials, added)
+        wishes = loop.means[0] + free_dials + moved
+        dials, limits, paused = self._dials(wishes, noise)
+        cut = dials - wishes
+        self._free = _times(held.closed, free)
+        self._free += _times(self._from_normals, normals)
+        self._has_met = self._has_met or bool(cut.any())
+        if self._has_met:
+            self._added = _times(held.closed, added)
+            self._added += _times(held.inputs, cut)
+        if law.sums:
+            sums = np.s_[:, -law.sums :]
+            increments = (self._free[sums] + self._added[sums]) - (free[sums] + added[sums])
+            allowed = law.summed(dials, ~paused[:, None] * increments, limits)
+            self._added[sums] += allowed - increments
+        return _Step((free, free_dials), (added, moved + cut), dials)
+
+    def _extra(self, step: _Step) -> tuple[Array, Array, Array]:
+        """What limits add to the cost of each run and to `[s, a]`, and that halfway there."""
+        added, middle = np.hstack(step.added), np.hstack(step.free)
+        middle += added / 2
+        extra = np.einsum("ij,ij->i", middle, _times(self._held.weights, added))
+        return extra + step.added[1] @ self._slope, added, middle
+
+    def _has_diverged(self, extra: Array) -> bool:
+        return not np.max(abs(extra)) < _DIVERGED * self._held.loop.cost
+
+    def settle(self, steps: int) -> bool:
+        """Go on for some strides that do not count, and tell if no run has diverged."""
+        for number in range(steps):
+            step = self._step()
+            if number % _CHECKED == 0 and self._has_diverged(self._extra(step)[0]):
+                return False
+        return True
+
+    def window(self, steps: int) -> Window | None:
+        """Go on for some strides that count. It is `None` if a run diverges."""
+        weights, limits = self._weights, self._held.loop.law.limits
+        total, at_limit = np.zeros(len(weights)), np.zeros(len(limits.lower))
+        squares, shift = 0 * self._held.weights, np.zeros(len(self._held.weights))
         for _ in range(steps):
-            noise = plant.noise * self._rng.standard_normal((len(weights), len(plant.noise)))
-            free = self._free @ loop.to_dials.T + noise @ law.D.T
-            moved = self._added @ loop.to_dials.T
-            wishes = mean + free + moved
-            dials, limits, paused = self._dials(wishes, noise)
-            before = self._free[sums] + self._added[sums]
-            cut = dials - wishes
-            self._met[np.nonzero(cut)[0]] = True
-            if self._met.any():
-                own = np.s_[:] if self._met.all() else np.flatnonzero(self._met)
-                change = moved[own] + cut[own]
-                added = np.hstack([self._added[own], change])
-                middle = np.hstack([self._free[own], free[own]]) + added / 2
-                extra[own] += np.einsum("ij,ij->i", middle, added @ held.weights) + change @ slope
-                if measured:
-                    squares += middle.T * weights[own] @ added
-                    shift += weights[own] @ added
-                self._added[own] = self._added[own] @ held.closed.T + cut[own] @ held.inputs.T
-            if measured:
-                at_limit += law.limits.reached(dials)
-            self._free = self._free @ held.closed.T + noise @ held.closed_noise.T
-            self._free += self._rng.standard_normal((len(weights), len(self._root))) @ self._root
-            if law.sums:
-                increments = self._free[sums] + self._added[sums] - before
-                allowed = law.summed(dials, ~paused[:, None] * increments, limits)
-                self._added[sums] += allowed - increments
-            if not np.max(abs(extra)) < DIVERGED * loop.cost * steps:
-                self._added[:] = 0
-                return Window(extra + np.inf, squares, shift)
+            step = self._step()
+            at_limit += weights @ limits.reached(step.dials)
+            if self._has_met:
+                extra, added, middle = self._extra(step)
+                total += extra
+                if self._has_diverged(total / steps):
+                    return None
+                middle *= weights[:, None]
+                squares += middle.T @ added
+                shift += weights @ added
         moments = np.vstack([squares + squares.T, shift]) / (len(weights) * steps)
-        return Window(
-            weights * extra / steps, moments, weights @ at_limit / (weights.sum() * steps)
-        )
+        saturation = np.minimum(at_limit / (weights.sum() * steps), 1)
+        return Window(weights * total / steps, moments, saturation)
+
+
+def _times(matrix: Array, rows: Array) -> Array:
+    """The matrix times each row, stored by columns: NumPy is slow along short rows."""
+    return (matrix @ rows.T).T
 
 
 def _seen_noise(held: HeldLoop) -> Array:

@@ -138,9 +138,12 @@ class Footprints:
             if profile.pieces > 1:
                 pairs, points = np.nonzero(values)
                 sums[owners[pairs], 4 + profile.piece_at(offsets[:, pairs, points])] = 1
-            moments = np.array(
-                [f @ weighted for f in (values != 0, values, abs(values), values**2)]
-            )
+            if (level := profile.level) is None:
+                powers = (values != 0, values, abs(values), values**2)
+                moments = np.array([f @ weighted for f in powers])
+            else:
+                factors = [1 / level, 1, np.sign(level), level]
+                moments = np.multiply.outer(factors, values @ weighted)
             hit = values.any(axis=1)
             totals = np.einsum("kpn,pn->pk", moments, local[some])
             found.append((owners[hit], some[hit], moments[1, hit], totals[hit]))

@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Indices, Mask
-from .values import at_points
+from .values import at_points, call
 
 # Supports that meet to within this share of the radius only touch. It is far above the round-off
 # of coordinates, and far below what anybody builds.
@@ -57,6 +57,7 @@ class Profile:
         low: The lowest corner of a box of offsets that holds the support, of shape (3,).
         high: The highest corner of that box.
         pieces: The number of connected pieces of the support.
+        level: The value of f if it is one number, as `lambda x: 1` gives. Otherwise `None`.
     """
 
     def __init__(
@@ -72,6 +73,7 @@ class Profile:
         self.name = name
         self.high = radius * (np.arange(3) < dim)
         self.low, self.pieces = -self.high, 1
+        self.level = 1.0 if function is None else None
         if function is None:
             return
         if not radius:
@@ -92,6 +94,8 @@ class Profile:
             found, self._origin = self._grid[:, self._inside], self.low
             self.low = np.maximum(found.min(axis=1) - 3 * self._step, self.low)
             self.high = np.minimum(found.max(axis=1) + 3 * self._step, self.high)
+        if np.ndim(call(function, found.T, name)) == 0:
+            self.level = float(self(found[:, :1])[0])
         labels = ndimage.label(self._inside, np.ones([3] * dim))[0]
         large = np.bincount(labels.ravel()) >= _LEAST_PIECE * found.shape[1]
         large[0] = False
@@ -103,7 +107,9 @@ class Profile:
         # The margin spares a function such as √(radius² − |x|²) a negative round-off.
         within = np.einsum("in,in->n", flat, flat) < self.radius**2 * (1 - 1e-12)
         values = within.astype(np.float64)
-        if self.function is not None and within.any():
+        if self.level is not None:
+            values *= self.level
+        elif within.any():
             asked = flat.compress(within, axis=1)
             given = at_points(self.function, asked.T, (), self.name)[:, 0]
             if not np.isfinite(given).all():

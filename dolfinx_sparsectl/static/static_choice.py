@@ -55,12 +55,15 @@ class ChosenLayout:
 def choose(problem: StaticProblem, seed: int, *, bounded: bool = True) -> ChosenLayout:
     """The best design if the candidates are few, and otherwise the best that a search finds.
 
-    Unless it is to be `bounded`, a search saves the work of a bound, and gives zero.
+    Unless it is to be `bounded`, a search only gives a start. It saves the work of a bound, which
+    it gives as zero, and samples the limits at random.
     """
     devices, sensors = problem.devices, problem.sensors
     check_request(devices, sensors)
     if not enumeration.few_devices(*_rules(devices)):
-        return _search(problem, None, seed) if bounded else _best_found(problem, None, seed)[0]
+        return (
+            _search(problem, None, seed) if bounded else _best_found(problem, None, seed, False)[0]
+        )
     if sensors is not None and not enumeration.few_pairs(*_rules(devices), *_rules(sensors)):
         return _search(problem, _enumerate(problem, None, seed, limited=False), seed)
     listed = _enumerate(problem, sensors, seed)
@@ -151,14 +154,15 @@ def _search(problem: StaticProblem, listed: ChosenLayout | None, seed: int) -> C
 
 
 def _best_found(
-    problem: StaticProblem, listed: ChosenLayout | None, seed: int
+    problem: StaticProblem, listed: ChosenLayout | None, seed: int, even: bool = True
 ) -> tuple[ChosenLayout, StaticDesignModel]:
     """Search without limits, then within them, then with sensors, each from the design before."""
 
     def searching(sites: Sites[Any]) -> Search:
         return search_of(sites, max(_POOL_ROWS // sites.candidates.size, _LEAST_POOL), seed)
 
-    model, search = problem.design_model(seed), searching(problem.devices)
+    model = replace(problem.design_model(seed), even=even)
+    search = searching(problem.devices)
     free, sensors = model.unlimited().for_devices(None), None
     begin_stage("settled devices")
     start = search.start(free) if listed is None else listed.devices
@@ -186,7 +190,7 @@ def _best_found(
     if (group := _idle_group(scores, rules, best, problem.model.cost.comm)) is not None:
         # One device fewer may do better, as the search has luck. A user would soon find that out.
         fewer = replace(problem.devices, constraints=rules.one_fewer(group))
-        other = _best_found(replace(problem, devices=fewer), None, seed)[0]
+        other = _best_found(replace(problem, devices=fewer), None, seed, even)[0]
         if other.sensors is not None and model.sensors is not None:
             model.sensors.refine(other.sensors)
         scores = model.for_devices(other.sensors)

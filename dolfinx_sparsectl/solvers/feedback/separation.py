@@ -45,6 +45,10 @@ class Channels:
         """The same hardware on a plant that keeps only its first states."""
         return Channels(self.vectors[:, :order], self.lags, self.prices)
 
+    def ordered(self) -> "Channels":
+        """The same rows in an order that does not depend on the present one."""
+        return self[np.lexsort((self.lags, self.prices, self.vectors.sum(axis=1)))]
+
     @property
     def key(self) -> bytes:
         """What tells these rows from any others on the same plant."""
@@ -154,7 +158,8 @@ class SeparatedPlant:
         )
 
     def solve(self, rows: Channels, sensors: bool) -> Solved:
-        """The regulator for some devices, or the filter for some `sensors`."""
+        """The regulator for some devices, or the filter for some `sensors`, once `ordered`."""
+        rows = rows.ordered()
         return self._solved.get((rows.key, sensors), lambda: self._equation(rows, sensors).solve())
 
     def coupling(self, solved: Solved, sensors: bool) -> OtherSide:
@@ -178,6 +183,7 @@ class SeparatedPlant:
         self, chosen: Channels, others: Channels, other_side: OtherSide, sensors: bool
     ) -> Array:
         """What each of the `others` would take off the cost of the `chosen`, apart from its lag."""
+        chosen = chosen.ordered()
         task = partial(self._screen, chosen, other_side, sensors)
         screen = self._screens.get((chosen.key, other_side, sensors), task)
         if screen is None:

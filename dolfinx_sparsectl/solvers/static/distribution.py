@@ -28,6 +28,14 @@ def principal_root(covariance: Array) -> Array:
     return (deviations / weights)[:, None] * vectors[:, kept] * lengths
 
 
+def _sobol(rng: np.random.Generator, count: int, width: int) -> Array:
+    """Rows of standard normal numbers from scrambled Sobol points."""
+    from scipy.stats import qmc  # Importing it takes half a second.
+
+    engine = qmc.Sobol(max(width, 1), seed=rng)
+    return ndtri(engine.random_base2((count - 1).bit_length())[:count, :width] + 2.0**-31)
+
+
 @dataclass(frozen=True)
 class Samples:
     """Rows with weights, for which a weighted sum of any function estimates its mean."""
@@ -82,19 +90,19 @@ class Distribution:
         few = len(self.outcomes) < 2 or math.prod(map(len, self.outcomes)) <= _MOST_COMBINATIONS
         return few and not self.root.size
 
-    def draw(self, count: int, seed: tuple[int, ...]) -> Array:
+    def draw(self, count: int, seed: tuple[int, ...], even: bool = True) -> Array:
         """About `count` equally likely rows, but at least one for each outcome of each part."""
-        outcomes, normals = self.parts(count, seed)
+        outcomes, normals = self.parts(count, seed, even=even)
         return outcomes + normals @ self.root.T
 
-    def parts(self, count: int, seed: tuple[int, ...], matched: bool = True) -> tuple[Array, Array]:
+    def parts(
+        self, count: int, seed: tuple[int, ...], matched: bool = True, even: bool = True
+    ) -> tuple[Array, Array]:
         """A draw as the sum of its outcomes, and the standard normal numbers that `root` takes.
 
-        The normal numbers are scrambled Sobol points. If `matched`, they are mirrored and have the
-        exact covariance, so that only what is not quadratic is left to chance.
+        The normal numbers are scrambled Sobol points if `even`. If `matched`, they are mirrored and
+        have the exact covariance, so that only what is not quadratic is left to chance.
         """
-        from scipy.stats import qmc  # Importing it takes half a second.
-
         size, normals = self.root.shape
         if self.is_listed:
             rows = np.zeros((1, size))
@@ -108,8 +116,7 @@ class Distribution:
         for number, table in enumerate(self.outcomes):
             picks = ((np.arange(count) + rng.random()) * len(table) / count).astype(int)
             rows += table[rng.permutation(picks) if number else picks]
-        engine = qmc.Sobol(max(normals, 1), seed=rng)
-        noise = ndtri(engine.random_base2((count - 1).bit_length())[:count, :normals] + 2.0**-31)
+        noise = _sobol(rng, count, normals) if even else rng.standard_normal((count, normals))
         if not mirrored:
             return rows, noise
         leading = noise[:, : count // 2]

@@ -70,12 +70,12 @@ class StaticPlant:
         shift = np.full(loads.shape[:2], self.alpha)
         return ScenarioScore(self.factor, loads, shift, self.limits, samples)
 
-    def score(self, sensors: Indices | None, seed: int) -> ScenarioScore:
+    def score(self, sensors: Indices | None, seed: int, even: bool = True) -> ScenarioScore:
         """The score of the devices under these sensors, or with `None` under known loads."""
         loads, distribution = self._estimated(sensors)
         if self.limits is None:
             return self._score(loads)
-        return self._score(loads, distribution.draw(_SAMPLES, (seed, 0)))
+        return self._score(loads, distribution.draw(_SAMPLES, (seed, 0), even))
 
     def floor(self, sensors: Indices | None, cells: int) -> ScenarioScore:
         """A score that is provably not above the objective, and tighter for more `cells`.

@@ -121,6 +121,7 @@ class StaticDesignModel:
         devices: The coupling of the device candidates.
         sensors: The coupling of the sensor candidates, or `None` if the loads are known.
         seed: The seed of the samples that limits call for.
+        even: Whether those are Sobol points, which are closer than random ones but slow to import.
     """
 
     uncontrolled: float
@@ -128,6 +129,7 @@ class StaticDesignModel:
     devices: Coupling
     sensors: Coupling | None
     seed: int
+    even: bool = True
 
     def unlimited(self) -> "StaticDesignModel":
         """The same model for dials without limits."""
@@ -144,7 +146,7 @@ class StaticDesignModel:
                 for plant, seen in zip(plants, rows, strict=True)
             ]
             sensors = np.arange(len(sensors))
-        scores = [plant.score(sensors, self.seed) for plant in plants]
+        scores = [plant.score(sensors, self.seed, self.even) for plant in plants]
         return StaticScoreModel(self.uncontrolled, scores, self.devices)
 
     def for_sensors(self, devices: Indices) -> StaticScoreModel:
