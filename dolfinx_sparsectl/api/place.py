@@ -17,8 +17,9 @@ from ..results.path import SolutionPath
 from ..results.result import Result, relabelled
 from ..runtime import checks
 from ..runtime.errors import InputError
-from ..runtime.parallel import Mask, collective, require
+from ..runtime.parallel import Mask, collective, interruptible, require
 from ..runtime.progress import progress_bar, warn
+from ..runtime.search_progress import searching
 from .designers import designer_of
 
 _DEFAULT_COVERAGES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
@@ -156,7 +157,9 @@ def budget_curve(
 
 def _place_hardware(request: Request, catalogue: Catalogue) -> Result:
     """Choose and evaluate a design, with the kind of law that the request calls for. Collective."""
-    return designer_of(catalogue.setup).hardware(request, catalogue)
+    comm = catalogue.setup.nodes.comm
+    with interruptible(comm), searching(comm):
+        return designer_of(catalogue.setup).hardware(request, catalogue)
 
 
 def _area_curve(setup: Setup, budgets: list[float], bounds: Any, seed: int) -> SolutionPath:
