@@ -1,0 +1,227 @@
+"""`solve`, `path`, `solve_deterministic` and areas for a nonlinear PDE."""
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from ..field.area import FieldAreas
+from ..field.bounds import Bounds, refuse_free_control
+from ..field.coverage import PricedSolution
+from ..field.deterministic import constant_field
+from ..field.priced import FixedLayout, check_masses
+from ..field.priced_run import DEFAULT_METHOD, FieldRun, Method
+from ..laws.law import LawInput
+from ..laws.record import LawRecord
+from ..laws.scaling import scaled_controls
+from ..reduction.reduce import Solvable, setup_of
+from ..reduction.setup import Setup
+from ..results.result import Result, record_of, relabelled
+from ..runtime.errors import InputError
+from ..runtime.parallel import Mask, total
+from ..runtime.progress import warn
+from ..solvers.core.solution import Certificate, Solution
+from ..solvers.price.projected import ProjectedNIRLS
+from .corrected_field import CorrectedField, FieldTask
+from .nonlinear_result import finished, idle_objective, judged, unsettled
+from .relinearisation import CLOSE, ROUGH, LinearDesign, iterate
+
+# Layouts of an area are rounded, so they need not settle. After so many the best of the last wins.
+_MOST_LAYOUTS = 6
+# A law with bounds is made by one more linear solve, which may magnify the error of the descent.
+_MARGIN = 1e-3
+
+
+@dataclass(frozen=True)
+class FieldAttempt(PricedSolution):
+    """A solution, with what makes its result."""
+
+    finish: Callable[[], Result]
+
+
+class FieldDesigner:
+    """Does one task after another, each from the linearisation of the last. Collective."""
+
+    def __init__(self, setup: Setup) -> None:
+        idle_objective(setup)
+        self.setup = setup
+        self._corrected: CorrectedField | None = None
+
+    def corrected(self, responds: bool) -> CorrectedField:
+        """The solver on the present linearisation."""
+        if self._corrected is None or self._corrected.setup is not self.setup:
+            self._corrected = CorrectedField(self.setup, responds)
+        return self._corrected
+
+    def attempt(self, task: FieldTask, labels: dict[str, Any] | None = None) -> FieldAttempt:
+        """Solve. `labels` are further parameters of the summary, and perhaps its "method"."""
+        is_random = any(own.response.forcings for own in self.setup.discrete)
+        is_affine = task.bounds is None or not task.responds
+        corrects = is_affine or not is_random
+        linear = iterate(partial(_linear, task), self.setup, ROUGH if corrects else CLOSE)[-1]
+        self.setup = linear.setup
+        labels = {"method": linear.result.method} | (labels or {})
+        if not corrects:
+            summary, support = record_of(linear.result).summary, record_of(linear.result).support
+            certificate = Certificate(summary.tracking_error, summary.objective, 0.0)
+            solution = Solution([], None, support, certificate, "", ())
+            finish = partial(_as_linearised, task, linear, labels)
+            return FieldAttempt(task.beta, summary.coverage, solution, finish)
+        field = self.corrected(task.responds)
+        closer = replace(task, settings=task.settings | {"tol": _MARGIN * task.settings["tol"]})
+        solution = field.solve(task if is_affine else closer)
+        cost = self.setup.reduction.cost
+        coverage = total(cost.comm, cost.weights[solution.support]) / total(cost.comm, cost.weights)
+        make = _affine if is_affine else _bounded
+        finish = partial(make, task, field, solution, labels, linear.rounds)
+        return FieldAttempt(task.beta, coverage, solution, finish)
+
+
+def _linear(task: FieldTask, setup: Setup) -> Result:
+    """The design on one linearisation."""
+    if not task.responds:
+        return constant_field(setup, task.beta, task.bounds, task.layout, task.settings)
+    method = ProjectedNIRLS(**task.settings)
+    if task.layout is not None:
+        return FixedLayout(setup, method, 0.0, task.layout, task.bounds, task.seed).refit(None)
+    run = FieldRun(setup, method, task.bounds)
+    return run.result(run.attempt(task.beta))
+
+
+def _affine(
+    task: FieldTask, field: CorrectedField, solution: Solution, labels: dict[str, Any], rounds: int
+) -> Result:
+    record = field.record(task, solution, labels["method"], {})
+    return _finished(task, record, labels, rounds + 1, true_adjoints=True)
+
+
+def _as_linearised(task: FieldTask, linear: LinearDesign, labels: dict[str, Any]) -> Result:
+    linear.warn()
+    record = record_of(linear.result)
+    if linear.mismatch > CLOSE:
+        record = unsettled(record, linear.mismatch)
+    return _finished(task, record, labels, linear.rounds, true_adjoints=False)
+
+
+def _bounded(
+    task: FieldTask, field: CorrectedField, solution: Solution, labels: dict[str, Any], rounds: int
+) -> Result:
+    """If nothing is random, the true optimum is also that of the linearisation at its state."""
+    closer = replace(task, settings=task.settings | {"tol": _MARGIN * task.settings["tol"]})
+    setup = field.at_mean_state(solution)
+    record = record_of(LinearDesign.of(partial(_linear, closer), setup).result)
+    own, comm = record.testbed(setup, None), setup.nodes.comm
+    controls = [
+        scaled_controls(own, np.sqrt(law.probability) * law.control(comm, LawInput(()))[:, None])
+        for law in record.laws
+    ]
+    gap = field.certify(task, controls).gap
+    if not (converged := gap <= task.settings["tol"]):
+        cause = solution.shortfall or "the law does not reproduce the best control"
+        warn(comm, f"{labels['method']} did not converge: {cause}. The relative gap is {gap:.1e}.")
+    summary = replace(record.summary, gap=gap, converged=converged, history=solution.history)
+    record = replace(record, summary=summary)
+    return _finished(task, record, labels | task.settings, rounds + 1, true_adjoints=True)
+
+
+def _finished(
+    task: FieldTask, record: LawRecord, labels: dict[str, Any], rounds: int, true_adjoints: bool
+) -> Result:
+    parameters = {k: v for k, v in record.summary.parameters.items() if k != "layout_beta"} | labels
+    summary = replace(record.summary, method=parameters.pop("method"), parameters=parameters)
+    record = judged(replace(record, summary=summary))
+    assert record.setup is not None
+    refit = partial(_refit, record.setup, replace(task, layout=record.support), summary.layout_beta)
+    return finished(record, refit, rounds, true_adjoints)
+
+
+def _refit(origin: Setup, task: FieldTask, layout_beta: float, other: Solvable | None) -> Result:
+    setup = origin if other is None else setup_of(other, like=origin)
+    if task.responds:
+        check_masses(origin, setup)
+    labels = {"layout_beta": layout_beta}
+    return FieldDesigner(setup).attempt(replace(task, beta=0.0), labels).finish()
+
+
+class NonlinearRun:
+    """The `PricedRun` of a nonlinear PDE."""
+
+    def __init__(self, setup: Setup, method: Method, bounds: Bounds | None, seed: int = 0) -> None:
+        if not isinstance(method, ProjectedNIRLS):
+            raise InputError(
+                f"{type(method).__name__} is not supported for a nonlinear problem. Leave out method=."
+            )
+        self._first = setup
+        self._task = FieldTask(0.0, asdict(method), bounds, seed=seed)
+        self._designer = FieldDesigner(setup)
+
+    @cached_property
+    def beta_max(self) -> float:
+        """The smallest β at which no control is stationary."""
+        return CorrectedField(self._first, responds=True).beta_max()
+
+    def attempt(self, beta: float) -> PricedSolution:
+        """Solve, from the linearisation of the last attempt."""
+        if not (beta or self._first.reduction.cost.alpha):
+            raise refuse_free_control(self._task.bounds)
+        return self._designer.attempt(replace(self._task, beta=beta))
+
+    def result(self, trial: PricedSolution) -> Result:
+        """The result of an attempt."""
+        assert isinstance(trial, FieldAttempt)
+        return trial.finish()
+
+
+def nonlinear_unrestricted(setup: Setup, bounds: Bounds | None, seed: int) -> float:
+    """The objective with actuators everywhere."""
+    if not setup.reduction.cost.alpha:
+        raise InputError(
+            "With alpha=0 a path has no end to be extended to, since beta=0 is ill-posed. Pass the "
+            "betas to path."
+        )
+    run = NonlinearRun(setup, DEFAULT_METHOD, bounds, seed)
+    return LinearDesign.of(lambda _: run.result(run.attempt(0.0)), setup).result.objective
+
+
+def nonlinear_deterministic(
+    setup: Setup, beta: float, bounds: Bounds | None, settings: dict[str, Any]
+) -> Result:
+    """The best control for all outcomes. `settings` has the solver's two limits."""
+    return FieldDesigner(setup).attempt(FieldTask(beta, settings, bounds, responds=False)).finish()
+
+
+class NonlinearAreas:
+    """The `AreaRun` of a nonlinear PDE. Linearisations choose the layout, and true adjoints its law."""
+
+    def __init__(self, setup: Setup, bounds: Bounds | None, seed: int) -> None:
+        FieldAreas(setup, bounds, seed)  # It refuses what no linearisation could serve.
+        idle_objective(setup)
+        self._setup = setup
+        self._task = FieldTask(0.0, asdict(DEFAULT_METHOD), bounds, seed=seed)
+        self._last: Result | None = None
+        self.layouts: dict[float, Mask] = {}
+
+    def result(self, coverage: float) -> Result:
+        """The best layout found within a checked share of the control region."""
+        designs = iterate(partial(self._layout, coverage), self._setup, ROUGH / 5, _MOST_LAYOUTS)
+        labels = {"method": "BestArea", "coverage": coverage, "seed": self._task.seed}
+        fits = [LinearDesign.of(partial(self._law, own, labels), own.setup) for own in designs[-2:]]
+        best = min(fits, key=lambda fit: fit.result.objective)
+        best.warn()
+        result = best.result
+        if self._last is not None and self._last.objective < result.objective:
+            result = relabelled(self._last, parameters=self._last.parameters | {"coverage": coverage})
+        self._setup, self._last = best.setup, result
+        self.layouts[coverage] = record_of(result).support
+        return result
+
+    def _layout(self, coverage: float, setup: Setup) -> Result:
+        run = FieldAreas(setup, self._task.bounds, self._task.seed)
+        run.layouts = dict(self.layouts)
+        return run.result(coverage)
+
+    def _law(self, design: LinearDesign, labels: dict[str, Any], setup: Setup) -> Result:
+        task = replace(self._task, layout=record_of(design.result).support)
+        return FieldDesigner(setup).attempt(task, labels).finish()

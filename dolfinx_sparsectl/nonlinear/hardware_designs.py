@@ -1,0 +1,90 @@
+"""Devices, sensors and controllers for a nonlinear PDE, designed on its linearisations."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+from ..feedback.feedback_design import place_in_time
+from ..hardware.catalogue import Catalogue
+from ..hardware.request import Request
+from ..laws.record import LawRecord
+from ..reduction.reduce import ReducedModel, Solvable, setup_of
+from ..reduction.setup import Setup
+from ..results.result import Result, record_of
+from ..runtime.errors import InputError
+from ..static.static_design import place_settled
+from .nonlinear_result import finished, idle_objective, judged, unsettled
+from .relinearisation import CLOSE, ROUGH, LinearDesign, drift_to, iterate
+
+# The searches that only find the operating point, and those whose layouts are compared.
+_MOST_STARTS, _MOST_LAYOUTS = 6, 3
+
+
+def nonlinear_hardware(request: Request, catalogue: Catalogue) -> Result:
+    """Search, settle the layout at its own state, and search there again. Collective."""
+    if request.gap is not None:
+        raise InputError("gap is not supported for a nonlinear problem, which has no lower bound.")
+    first = catalogue.setup
+
+    def search(asked: Request, setup: Setup) -> Result:
+        is_known = setup is first and asked is request
+        design = place_settled if asked.period is None else place_in_time
+        return design(asked, catalogue if is_known else asked.on(setup))
+
+    # Devices that know the loads have about the same mean dials, and are found far sooner.
+    known = replace(request, sensors=(), period=None, delay=0, integral=None, margin=None)
+    if request.period is None:
+        idle_objective(first)
+    found = iterate(partial(search, known if request.sensors else request), first, ROUGH, _MOST_STARTS)[-1]
+    if request.sensors:
+        found = _next(partial(search, request), found)
+    layouts: dict[object, LinearDesign] = {}
+    while (key := _layout(found)) not in layouts:
+        layouts[key] = settled = _settled(found.result, found)
+        if len(layouts) == _MOST_LAYOUTS or not _has_moved(found.setup, settled.setup):
+            break
+        found = _next(partial(search, request), settled)
+    return _best(list(layouts.values()))
+
+
+def _next(design: Callable[[Setup], Result], last: LinearDesign) -> LinearDesign:
+    return replace(LinearDesign.of(design, last.setup), rounds=last.rounds)
+
+
+def _layout(design: LinearDesign) -> object:
+    """What tells one layout from another."""
+    result = design.result
+    return tuple(device.centre for device in result.devices), result.sensors.tobytes()
+
+
+def _has_moved(old: Setup, new: Setup) -> bool:
+    """Whether a search at the new linearisation might choose otherwise."""
+    assert new.nonlinear is not None
+    states = enumerate(new.nonlinear.states)
+    return new is not old and max(drift_to(old, index, own) for index, own in states) > ROUGH / 5
+
+
+def _settled(layout: Result, start: Setup | LinearDesign) -> LinearDesign:
+    """The same hardware, with the law of the linearisation at its own mean state."""
+    return iterate(lambda setup: layout.refit(ReducedModel(setup)), start, CLOSE)[-1]
+
+
+def _best(designs: list[LinearDesign]) -> Result:
+    """A controller is judged on its own linearisation, and a static law on the PDE itself."""
+    records: list[LawRecord] = [record_of(own.result) for own in designs]
+    if "period" not in records[0].summary.parameters:
+        records = [*map(judged, records)]
+    record, design = min(zip(records, designs, strict=True), key=lambda pair: pair[0].summary.objective)
+    design.warn()
+    if design.mismatch > CLOSE:
+        record = unsettled(record, design.mismatch)
+    return finished(record, partial(_refit, design), design.rounds, true_adjoints=False)
+
+
+def _refit(design: LinearDesign, other: Solvable | None) -> Result:
+    if other is None:
+        return _best([design])
+    setup = setup_of(other, like=design.setup)
+    if "period" not in design.result.parameters:
+        idle_objective(setup)
+    return _best([_settled(design.result, setup)])

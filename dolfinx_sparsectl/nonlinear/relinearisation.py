@@ -1,0 +1,152 @@
+"""The loop that serves every call: linearise, design, settle the true PDE, and again."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..linalg.noise import white_noise
+from ..reduction.operating import relinearised, settled_under
+from ..reduction.range_finder import NoiseMap
+from ..reduction.setup import Setup
+from ..response.load_cases import LoadCase
+from ..results.result import Result, record_of
+from ..runtime.errors import NewtonError, SingularOperatorError
+from ..runtime.parallel import Array, total
+from ..runtime.progress import log, warn
+
+# How far a linearisation may be from the one at its design's state: for a design that true
+# adjoints or a later loop will correct, and for one that stays. A design loses about the square.
+ROUGH, CLOSE = 5e-2, 2e-3
+_MOST_ROUNDS = 15
+
+
+@dataclass(frozen=True)
+class LinearDesign:
+    """A design on one linearisation.
+
+    Attributes:
+        result: The design, with the figures of that linearisation.
+        warnings: What it has warned of, which is held back until it is chosen.
+        rounds: The linearisations that led to it.
+        mismatch: How far that at its own mean state is from the one that it was made on.
+    """
+
+    result: Result
+    warnings: tuple[warnings.WarningMessage, ...]
+    rounds: int = 1
+    mismatch: float = np.inf
+
+    @classmethod
+    def of(cls, design: Callable[[Setup], Result], setup: Setup) -> "LinearDesign":
+        """Make one. Collective."""
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            return cls(design(setup), tuple(caught))
+
+    @property
+    def setup(self) -> Setup:
+        """The linearisation."""
+        setup = record_of(self.result).setup
+        assert setup is not None
+        return setup
+
+    def warn(self) -> None:
+        """Issue the warnings."""
+        for own in self.warnings:
+            warn(self.setup.nodes.comm, str(own.message), own.category)
+
+
+def mean_loads(result: Result) -> list[Array]:
+    """The load of the mean control in each scenario of its own problem. Collective."""
+    record = record_of(result)
+    assert record.setup is not None
+    testbed = record.testbed(record.setup, record.installation)
+    return [law.mean_loads(testbed, index) for index, law in enumerate(record.laws)]
+
+
+def iterate(
+    design: Callable[[Setup], Result],
+    start: Setup | LinearDesign,
+    tolerance: float,
+    most_rounds: int = _MOST_ROUNDS,
+) -> list[LinearDesign]:
+    """Design until the linearisation is that of the design's own mean state. Collective.
+
+    Args:
+        design: Designs on a linearisation.
+        start: The first linearisation, or the design on it.
+        tolerance: The `mismatch` to reach.
+        most_rounds: The most designs.
+
+    Returns:
+        The last few designs, by falling `mismatch`. There is just one if that met the tolerance.
+    """
+    own = start if isinstance(start, LinearDesign) else LinearDesign.of(design, start)
+    kept: list[LinearDesign] = []
+    share, before = 1.0, np.inf
+    for number in range(1, most_rounds + 1):
+        setup = own.setup
+        assert setup.nonlinear is not None
+        states, mismatch = _next_states(own.result, setup)
+        own = replace(own, mismatch=mismatch)
+        log(setup.nodes.comm, f"linearisation {own.rounds}: mismatch {mismatch:.1e}")
+        if mismatch <= tolerance:
+            return [own]
+        kept = [*kept[-2:], own]
+        if number < most_rounds:
+            # The steps are those of Gauss and Newton, which can overshoot.
+            share = min(1.0, 1.5 * share) if mismatch < before else share / 2
+            before = mismatch
+            pairs = zip(setup.nonlinear.states, states, strict=True)
+            setup = relinearised(setup, [old + share * (new - old) for old, new in pairs])
+            own = replace(LinearDesign.of(design, setup), rounds=own.rounds + 1)
+    return sorted(kept, key=lambda design: -design.mismatch)
+
+
+def _next_states(result: Result, setup: Setup) -> tuple[list[Array], float]:
+    """The true mean states under a design, and its mismatch. Failing that, those it predicts."""
+    loads = mean_loads(result)
+    changes = [own.response.operator.apply(f) for own, f in zip(setup.discrete, loads, strict=True)]
+    predicted = [own.mean_state + change for own, change in zip(setup.discrete, changes, strict=True)]
+    try:
+        states = settled_under(setup, loads)
+        drift = max(drift_to(setup, index, state) for index, state in enumerate(states))
+    except (NewtonError, SingularOperatorError):
+        return predicted, np.inf
+    biases = [_square(setup, i, a - b) for i, (a, b) in enumerate(zip(states, predicted, strict=True))]
+    bias = float(np.dot(setup.probabilities, biases))
+    # A tracking that is perfect leaves round-off to compare with.
+    scale = 2 * result.objective + 1e-14 * abs(setup.reduction.problem().uncontrolled)
+    return states, max(drift, np.sqrt(bias / scale) if scale > 0 else 0.0)
+
+
+def drift_to(setup: Setup, index: int, state: Array) -> float:
+    """By what share the responses to a control and to the sources differ at another state."""
+    assert setup.nonlinear is not None
+    pde, response = setup.nonlinear.pdes[index], setup.discrete[index].response
+    cost, noise = setup.reduction.cost, NoiseMap(response)
+    even = np.sqrt(cost.per_row(cost.weights))[:, None]
+    loads = response.actuation.apply(even * (1 + white_noise(setup.nodes.keys(), 17, 1)))
+    draw = white_noise(noise.keys, 17, 1)
+    old = response.operator.apply(np.hstack([loads, noise.loads(draw)]))
+    with setup.nonlinear.held():
+        jacobian = pde.jacobian(state, LoadCase())
+        random, values = np.zeros((2, len(state), 1))
+        if response.forcings:
+            random, values = pde.source_loads(state, LoadCase(), noise.deviations(draw))
+        new = pde.solve_linear(jacobian, np.hstack([loads, random - jacobian.apply(values)]))
+    jacobian.destroy()
+    new[:, 1:] += values
+    shares = [0.0]
+    for before, after in zip(old.T[:, :, None], new.T[:, :, None], strict=True):
+        if size := max(_square(setup, index, before), _square(setup, index, after)):
+            shares.append(_square(setup, index, after - before) / size)
+    return float(np.sqrt(max(shares)))
+
+
+def _square(setup: Setup, index: int, change: Array) -> float:
+    """The squared norm of what is tracked of a change of the state."""
+    response = setup.discrete[index].response
+    return max(total(response.comm, change * response.weigh(change)), 0.0)
