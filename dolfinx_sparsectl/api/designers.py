@@ -13,6 +13,13 @@ from ..hardware.catalogue import Catalogue
 from ..hardware.request import Request
 from ..horizon.field_design import CourseAreas, CourseRun, deterministic_course, unrestricted_course
 from ..horizon.schedule_design import place_schedule
+from ..nonlinear.field_designs import (
+    NonlinearAreas,
+    NonlinearRun,
+    nonlinear_deterministic,
+    nonlinear_unrestricted,
+)
+from ..nonlinear.hardware_designs import nonlinear_hardware
 from ..reduction.setup import Setup
 from ..results.result import Result
 from ..runtime.errors import InputError
@@ -43,6 +50,13 @@ def _linear_hardware(request: Request, catalogue: Catalogue) -> Result:
     return design(request, catalogue)
 
 
+_NONLINEAR = Designer(
+    NonlinearRun,
+    nonlinear_unrestricted,
+    nonlinear_deterministic,
+    NonlinearAreas,
+    nonlinear_hardware,
+)
 _LINEAR = Designer(
     FieldRun, unrestricted_objective, deterministic_field, FieldAreas, _linear_hardware
 )
@@ -63,4 +77,6 @@ _HORIZON = Designer(
 
 def designer_of(setup: Setup) -> Designer:
     """That of the kind of a problem."""
-    return _HORIZON if setup.courses else _LINEAR
+    if setup.courses:
+        return _HORIZON
+    return _NONLINEAR if setup.nonlinear else _LINEAR

@@ -42,8 +42,7 @@ class Draws:
     @classmethod
     def of(cls, response: SteadyResponse, noise: Array, names: Sequence[str]) -> Self:
         """The outcomes of some columns of white noise. Collective."""
-        pairs = zip(response.forcings, _by_source(response, noise), strict=False)
-        return cls(noise, [own.moments.root.apply(part) for own, part in pairs], names)
+        return cls(noise, NoiseMap(response).deviations(noise), names)
 
     def cases(self, loads: Array) -> list[LoadCase]:
         """The outcomes, with a column of further loads for each."""

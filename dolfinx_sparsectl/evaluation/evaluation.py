@@ -93,9 +93,12 @@ class Evaluation(Described):
     def _lines(self) -> list[tuple[str, str]]:
         error = f" ± {self.standard_error:.1e}" * bool(self.standard_error)
         designed = self._trial.record.summary.objective
+        is_timed = "period" in self._trial.record.summary.parameters
+        is_linearised = is_timed and self._trial.setup.nonlinear is not None
         failed = {"failed devices": self.failed_devices, "failed sensors": self.failed_sensors}
         return [
             ("objective", f"{self.objective:.6e}{error} (as designed {designed:.6e})"),
+            *([("nonlinear PDE", "these figures are of its linearisation")] * is_linearised),
             ("tracking error", f"{self.tracking_error:.6e}"),
             ("effort", f"{self.effort:.6e}"),
             *((name, ", ".join(map(str, some))) for name, some in failed.items() if some),

@@ -1,16 +1,19 @@
 """How a law's objective changes on an exact state, estimated from states of higher degree."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 
 from ..linalg.noise import white_noise
 from ..online.signals import Failures
 from ..problem.statement import Statement
+from ..reduction.operating import linearised_setup
 from ..reduction.range_finder import NoiseMap
 from ..reduction.reduce import set_up
-from ..reduction.setup import Setup
+from ..reduction.setup import Nonlinearity, Setup
 from ..response.discretise import Discrete
+from ..response.nonlinear_pde import NonlinearPDE
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, largest, total
 from .richer import richer_statement
@@ -32,7 +35,8 @@ def mesh_error(trial: Trial) -> float:
     corner or the end of a Dirichlet condition, one degree may find only half of the error. There it
     falls like `degree⁻²`, which gives the limit. Elsewhere the last step is too small to matter.
     """
-    _require_unchanged(trial.setup, _posed(trial, trial.setup.statements))
+    if trial.setup.nonlinear is None:  # A nonlinear problem keeps the values of its data.
+        _require_unchanged(trial.setup, _posed(trial, trial.setup.statements))
     own = _objective(trial)
     if not np.isfinite(own):
         raise InputError("The loop is unstable on this problem, so it has no objective to compare.")
@@ -49,8 +53,22 @@ def mesh_error(trial: Trial) -> float:
 
 def richer_objective(trial: Trial, degrees: int) -> float:
     """The objective of the same law, if the state has so many more `degrees`. Collective."""
+    if (nonlinear := trial.setup.nonlinear) is not None and not trial.setup.courses:
+        return _objective(
+            Trial(trial.record, _richer_nonlinear(trial, nonlinear, degrees), trial.choices)
+        )
     stated = [richer_statement(statement, degrees) for statement in trial.setup.statements]
     return _objective(Trial(trial.record, _posed(trial, stated), trial.choices))
+
+
+def _richer_nonlinear(trial: Trial, nonlinear: Nonlinearity, degrees: int) -> Setup:
+    """Linearised at the present operating states, so that no PDE is solved without control."""
+    with nonlinear.held():
+        pairs = zip(nonlinear.pdes, nonlinear.states, strict=True)
+        pdes = tuple(NonlinearPDE(richer_statement(p.stated, degrees, state)) for p, state in pairs)
+    states = tuple(pde.guess for pde in pdes)
+    richer = Nonlinearity(pdes, states, (None,) * len(pdes), partial(_posed, trial), 0)
+    return linearised_setup(richer)
 
 
 def _objective(trial: Trial) -> float:

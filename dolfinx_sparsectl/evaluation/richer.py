@@ -12,8 +12,10 @@ from ufl.algorithms import extract_coefficients
 
 from ..linalg.scalars import Scalars
 from ..linalg.sparse import Product, SparseMatrix
+from ..problem.residual import Residual
 from ..problem.statement import Statement
-from ..runtime.parallel import Indices
+from ..runtime.parallel import Array, Indices
+from ..spaces.assembly import owned_size
 from ..spaces.conditions import read_condition
 from ..spaces.nodes import Nodes
 from ..spaces.region import Region
@@ -68,10 +70,11 @@ def _raised_region(region: Region, data: list[Any], degrees: int) -> Region:
     return raised
 
 
-def richer_statement(stated: Statement, degrees: int) -> Statement:
+def richer_statement(stated: Statement, degrees: int, guess: Array | None = None) -> Statement:
     """The same problem, with so many more `degrees` in every field of the state. Collective.
 
-    The control, the random fields and the Dirichlet values keep their spaces.
+    The control, the random fields and the Dirichlet values keep their spaces. A nonlinear PDE
+    starts from the state `guess`, or else from its own first guess.
     """
     poor, rich = stated.space, raised_space(stated.space, degrees)
     restating, prolongation = _Restating(rich, degrees), Prolongation(poor, rich)
@@ -94,6 +97,7 @@ def richer_statement(stated: Statement, degrees: int) -> Statement:
         space=rich,
         input_constants=None,
         origin=(stated, prolongation),
+        residual=stated.residual and _residual(stated.residual, guess, restating, prolongation),
         bcs=tuple(bcs),
         nullspace=tuple(members),
         sources=tuple(replace(s, effect=e) for s, e in zip(stated.sources, effects, strict=True)),
@@ -102,6 +106,21 @@ def richer_statement(stated: Statement, degrees: int) -> Statement:
         ),
         **{name: restating.restated(getattr(stated, name)) for name in names},
     )
+
+
+def _residual(
+    residual: Residual, guess: Array | None, rich: _Restating, prolongation: Prolongation
+) -> Residual:
+    if guess is None:
+        guess = residual.guess.x.array[: owned_size(residual.guess.function_space), None].real
+    first = rich.functions(prolongation.apply(guess)[:, 0])[0]
+    state = rich.functions(np.zeros(rich.rows))[0]
+    forms = {
+        name: rich.restated(ufl.replace(form, {residual.state: state}))
+        for name in ("form", "rate", "inertia")
+        if (form := getattr(residual, name)) is not None
+    }
+    return replace(residual, state=state, guess=first, **forms)
 
 
 def _conditions(space: StateSpace, fixed: Indices, values: Scalars) -> list[fem.DirichletBC]:

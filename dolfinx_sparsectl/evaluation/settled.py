@@ -1,7 +1,7 @@
 """A static law in one scenario of any problem: its PDE solves, and the costs that follow."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -22,6 +22,23 @@ from .coordinates import FEW_VARIABLES, LoadCoordinates
 _EXACT = 1e-9
 
 
+# Takes a column of further loads for each of some outcomes to the change of the mean state.
+Settling = Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class Settled:
+    """Some outcomes under a law.
+
+    Attributes:
+        changes: How the state of each differs from the uncontrolled mean one, as columns.
+        efforts: The effort of each, for a law of dials.
+    """
+
+    changes: Array
+    efforts: Array | None = None
+
+
 class SettledLoop(ABC):
     """A law whose amplitudes `a` move the state by `effects @ a`. The methods are collective.
 
@@ -32,9 +49,11 @@ class SettledLoop(ABC):
 
     Attributes:
         coordinates: The coordinates z of all that the law responds to. A subclass sets them.
+        is_noisy: Whether the law follows readings with random errors.
     """
 
     coordinates: LoadCoordinates
+    is_noisy = False
 
     def __init__(self, setup: Setup, index: int, loads: Array) -> None:
         self.scenario, self.discrete = setup.reduction.scenarios[index], setup.discrete[index]
@@ -45,6 +64,19 @@ class SettledLoop(ABC):
     @abstractmethod
     def outcome(self, failures: Failures) -> Outcome:
         """What the law achieves, if it knows of these failures."""
+
+    @abstractmethod
+    def settle(
+        self, failures: Failures, noise: Array, solve: Settling, seed: tuple[int, ...]
+    ) -> Settled | None:
+        """Run the law on a PDE that may be nonlinear, or return `None` if it never settles.
+
+        Args:
+            failures: The parts that the law does without.
+            noise: The white noise of the sources, with a column for each outcome.
+            solve: The PDE for those outcomes.
+            seed: The seed of the readings' errors.
+        """
 
     @cached_property
     def gram(self) -> Array:

@@ -15,12 +15,15 @@ from ..laws.outcome import Outcome
 from ..laws.record import LawRecord
 from ..laws.testbed import Loops, Testbed
 from ..online.signals import Failures, read_inputs
+from ..reduction.operating import relinearised, settled_under
 from ..reduction.reduce import ReducedModel, comm_of, reduce, setup_of
 from ..reduction.setup import Setup
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import collective, require, total
 from ..runtime.progress import stage
+from .settled import SettledLoops
+from .true_loops import TrueLoops
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,7 @@ class Trial:
 
     Attributes:
         record: The law.
-        setup: The problem.
+        setup: The problem. A nonlinear one is linearised at the state of the mean control.
         choices: The user's further arguments.
         probabilities: The weight of each scenario of the problem.
         inputs: The known inputs of the law, with the values that the problem gives them.
@@ -52,6 +55,10 @@ class Trial:
         self.inputs = {name: own.get(name, value) for name, value in design.items()}
         change = read_inputs(self.inputs, design)
         self.laws = [law.at(change) for law in _laws(record, len(setup.discrete), choices.scenario)]
+        if setup.nonlinear is not None and setup is not record.setup and not setup.courses:
+            testbed = self._installed()
+            loads = [law.mean_loads(testbed, index) for index, law in enumerate(self.laws)]
+            self.setup = relinearised(setup, settled_under(setup, loads))
 
     @classmethod
     def of(cls, record: LawRecord, problem: Any, choices: Choices) -> "Trial":
@@ -78,6 +85,9 @@ class Trial:
     @cached_property
     def testbed(self) -> Testbed:
         """The problem with the law's hardware in it."""
+        return self._installed()
+
+    def _installed(self) -> Testbed:
         record, law = self.record, self.laws[0]
         installed = record.installation if self.is_own else None
         if law.has_parts and installed is None:
@@ -96,7 +106,10 @@ class Trial:
     @cached_property
     def loops(self) -> Loops:
         """The law in each scenario."""
-        return self.laws[0].loops(self.laws, self.testbed)
+        loops = self.laws[0].loops(self.laws, self.testbed)
+        if self.setup.nonlinear is not None and isinstance(loops, SettledLoops):
+            return TrueLoops(self.setup, loops.loops, self.testbed.seed)
+        return loops
 
     def outcomes(self, failures: Failures) -> list[Outcome]:
         """What the law achieves in each scenario, if it knows of these failures."""

@@ -49,7 +49,9 @@ class TrueLoops:
         """The same, each with what it achieves on the linearisation."""
         pairs = []
         for index, loop in enumerate(self.linear):
-            run = SampleRun(self.setup, index, partial(loop.settle, failures), self.seed, loop.is_noisy)
+            run = SampleRun(
+                self.setup, index, partial(loop.settle, failures), self.seed, loop.is_noisy
+            )
             linear = loop.outcome(failures)
             pairs.append((run.outcome(linear), linear))
         return pairs

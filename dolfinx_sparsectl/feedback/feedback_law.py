@@ -136,8 +136,15 @@ class FeedbackLaw(Law):
         """Refuse, since only the controller knows the past."""
         raise InputError(_HAS_MEMORY)
 
-    def change(self, own: Testbed, scenario: int, given: LawInput, exact: bool) -> Array:
-        """The state that settles under the `applied` dials, at the given or the mean loads."""
+    def mean_loads(self, testbed: Testbed, scenario: int) -> Array:
+        """That of the mean dials."""
+        assert testbed.installation is not None
+        return testbed.installation.load_of(scenario, self.mean)
+
+    def forcing(
+        self, own: Testbed, scenario: int, given: LawInput, exact: bool
+    ) -> tuple[list[Array], Array]:
+        """The `applied` dials, at the given or the mean loads."""
         assert own.installation is not None
         dials = self.amplitudes(own.nodes.comm, replace(given, realisations=()))
         discrete = own.setup.discrete[scenario]
@@ -145,7 +152,7 @@ class FeedbackLaw(Law):
         if given.realisations:
             sources = projections_of(discrete, [np.zeros((len(zero), 0)) for zero in deviations])
             deviations = replace(self, projections=sources).deviations(LawInput(given.realisations))
-        return own.installation.settled(scenario, dials, deviations)
+        return deviations, own.installation.load_of(scenario, dials)
 
     def _moved(self, change: Array) -> Self:
         return replace(self, told=change)

@@ -21,12 +21,13 @@ def deterministic_field(
     setup: Setup, beta: float, bounds: Bounds | None, settings: dict[str, Any]
 ) -> Result:
     """The best such control for a settled, linear PDE. `settings` has the solver's two limits."""
-    return _solve(setup, beta, bounds, None, settings)
+    return constant_field(setup, beta, bounds, None, settings)
 
 
-def _solve(
+def constant_field(
     setup: Setup, beta: float, bounds: Bounds | None, layout: Mask | None, settings: dict[str, Any]
 ) -> Result:
+    """The same, perhaps confined to a `layout`."""
     problem, comm = setup.reduction.problem().mean_alone(), setup.nodes.comm
     ends = bounds or no_bounds(setup)
     ends = ends if layout is None else ends.within(layout)
@@ -49,6 +50,6 @@ def _solve(
         own = setup if other is None else setup_of(other, like=setup)
         if not ends.within(support).are_finite(comm):
             check_masses(setup, own)
-        return _solve(own, 0.0, bounds, support, refitted)
+        return constant_field(own, 0.0, bounds, support, refitted)
 
     return reporter.result(beta, replace(solution, gains=None), refit)

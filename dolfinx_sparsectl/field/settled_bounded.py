@@ -6,7 +6,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from ..evaluation.coordinates import LoadCoordinates
-from ..evaluation.settled import SettledLoop
+from ..evaluation.settled import Settled, SettledLoop, Settling
 from ..laws.outcome import Outcome, RandomState
 from ..laws.projection import Projection
 from ..laws.resample import told_loads
@@ -159,6 +159,14 @@ class SettledBounded(SettledLoop):
         rest, more = self.beyond(costs.tracking + self.alpha * effort)
         error = float(np.hypot(costs.error, more))
         return Outcome(costs.tracking + rest, effort, error, self._state, squares)
+
+    def settle(
+        self, failures: Failures, noise: Array, solve: Settling, seed: tuple[int, ...]
+    ) -> Settled:
+        """The law is told the outcomes."""
+        points = np.insert(inner(self.comm, noise, self.coordinates.directions), 0, 1, axis=1)
+        controls = self._law.control(self._projection.nearest(points @ self._wishes.T))
+        return Settled(solve(self.response.actuation.apply(self._scaled(controls.T))))
 
     @cached_property
     def completed(self) -> tuple[LoadCoordinates, Array]:

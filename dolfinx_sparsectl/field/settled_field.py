@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from ..evaluation.coordinates import LoadCoordinates
-from ..evaluation.settled import SettledLoop
+from ..evaluation.settled import Settled, SettledLoop, Settling
 from ..laws.outcome import SAMPLES, Outcome, RandomState
 from ..laws.projection import Projection
 from ..laws.resample import told_loads
@@ -42,6 +42,14 @@ class SettledField(SettledLoop):
         effort = float(np.trace(inner(self.comm, controls, controls))) / 2
         rest, error = self.beyond(tracking + self.alpha * effort)
         return Outcome(tracking + rest, effort, error, self._state, row_dots(controls, controls))
+
+    def settle(
+        self, failures: Failures, noise: Array, solve: Settling, seed: tuple[int, ...]
+    ) -> Settled:
+        """The law is told the outcomes."""
+        signals = np.insert(inner(self.comm, self._columns, noise), 0, 0, axis=0)
+        controls = self._controls @ (self._mean[:, None] + signals)
+        return Settled(solve(self.response.actuation.apply(controls)))
 
     def _state(self) -> RandomState:
         coordinates = self.completed[0]

@@ -72,11 +72,15 @@ class Installation:
         """A column for each dial, with its load on the state at a value of one."""
         return self.catalogue.devices.columns(scenario, self.devices)
 
+    def load_of(self, scenario: int, dials: Array) -> Array:
+        """The load of some dials together, as a column."""
+        sites = self.catalogue.devices
+        return sites.combined(scenario, sites.candidates.units(self.devices) @ dials[:, None])
+
     def settled(self, scenario: int, dials: Array, deviations: Sequence[Array]) -> Array:
         """How some dials, and each source's deviation from its mean, move the settled state."""
-        sites, reduced = self.catalogue.devices, self.catalogue.setup.reduction.scenarios[scenario]
-        loads = sites.combined(scenario, sites.candidates.units(self.devices) @ dials[:, None])
-        return reduced.change(deviations, loads)
+        reduced = self.catalogue.setup.reduction.scenarios[scenario]
+        return reduced.change(deviations, self.load_of(scenario, dials))
 
     def reads(self, scenario: int) -> Array:
         """A column for each reading, whose product with a state is that reading."""

@@ -212,10 +212,21 @@ class Law(ABC):
 
     def change(self, own: Testbed, scenario: int, given: LawInput, exact: bool) -> Array:
         """How the given loads and their control move the state from its mean. Collective."""
-        comm, reduced = own.nodes.comm, own.setup.reduction.scenarios[scenario]
+        reduced = own.setup.reduction.scenarios[scenario]
+        return reduced.change(*self.forcing(own, scenario, given, exact))
+
+    def forcing(
+        self, own: Testbed, scenario: int, given: LawInput, exact: bool
+    ) -> tuple[list[Array], Array]:
+        """Each source's deviation from its mean, and the load of their control. Collective."""
+        comm, actuation = own.nodes.comm, own.setup.discrete[scenario].response.actuation
         control = self.exact_control(own, scenario, given) if exact else self.control(comm, given)
-        loads = reduced.response.actuation.apply(scaled_controls(own, control[:, None]))
-        return reduced.change(self.deviations(given), loads)
+        return self.deviations(given), actuation.apply(scaled_controls(own, control[:, None]))
+
+    def mean_loads(self, testbed: Testbed, scenario: int) -> Array:
+        """The load of the mean control in one scenario of a problem, as a column. Collective."""
+        actuation = testbed.setup.discrete[scenario].response.actuation
+        return actuation.apply(scaled_controls(testbed, self.moments()[0][:, None]))
 
     def adjoint(self, own: Testbed, scenario: int, given: LawInput, exact: bool) -> Array:
         """The scaled adjoint for the given loads and their control, as a column. Collective."""

@@ -63,7 +63,9 @@ class CorrectedField:
         for index, own in enumerate(self._samples):
             states = np.insert(own.states, 0, 0, axis=1)
             chance = setup.probabilities[index]
-            self._costs.append(TrueTracking(setup, index, own.draws, own.amplitudes, states, chance))
+            self._costs.append(
+                TrueTracking(setup, index, own.draws, own.amplitudes, states, chance)
+            )
         self._descent = Descent(self._problem, self._costs)
 
     def beta_max(self) -> float:
@@ -95,7 +97,9 @@ class CorrectedField:
         loads = [own.response.actuation.apply(z[:, :1] / np.sqrt(p)) for own, z, p in triples]
         return relinearised(setup, settled_under(setup, loads))
 
-    def record(self, task: FieldTask, solution: Solution, method: str, more: dict[str, Any]) -> LawRecord:
+    def record(
+        self, task: FieldTask, solution: Solution, method: str, more: dict[str, Any]
+    ) -> LawRecord:
         """The law of a solution, with the figures of the design's samples and `more` parameters."""
         sampled = [len(own.amplitudes) for own in self._samples if not own.is_whole]
         parameters = task.settings | more | ({"samples": max(sampled)} if sampled else {})
@@ -130,7 +134,11 @@ class _AffineReporter(Reporter):
     """Makes laws of the samples' amplitudes, in place of those of the linearisation's modes."""
 
     def __init__(
-        self, setup: Setup, method: str, parameters: dict[str, Any], samples: Sequence[DesignSamples]
+        self,
+        setup: Setup,
+        method: str,
+        parameters: dict[str, Any],
+        samples: Sequence[DesignSamples],
     ) -> None:
         super().__init__(setup, setup.reduction.problem(), method, parameters)
         self._samples = samples

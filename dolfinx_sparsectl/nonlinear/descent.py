@@ -144,13 +144,17 @@ class Descent:
             return Centre.of(self.points), False
         linear = [own.linear for own in self._costs]
         zeros = [np.zeros(own.loads.shape) for own in linear]
-        origin = Centre([own.uncontrolled for own in linear], zeros, [o.loads for o in linear], zeros)
+        origin = Centre(
+            [own.uncontrolled for own in linear], zeros, [o.loads for o in linear], zeros
+        )
         try:
             self.points, centre = self._step(pricing, origin, max(tol / 100, _SHARE**2))
         except NewtonError:
             for share in _STRONGER if pricing.beta else ():
                 beta = share * pricing.beta
-                lower = replace(pricing, beta=beta, box=pricing.box and replace(pricing.box, beta=beta))
+                lower = replace(
+                    pricing, beta=beta, box=pricing.box and replace(pricing.box, beta=beta)
+                )
                 try:
                     self.points = self._step(lower, origin, _SHARE)[0]
                 except NewtonError:
@@ -183,7 +187,11 @@ class Descent:
         return replace(self._problem, scenarios=trackings), models
 
     def _tracking(self, centre: Centre, index: int) -> Tracking:
-        value, control, adjoint = centre.values[index], centre.controls[index], centre.adjoints[index]
+        value, control, adjoint = (
+            centre.values[index],
+            centre.controls[index],
+            centre.adjoints[index],
+        )
         stiffness, hessian = self._stiffness, self._costs[index].linear.product
 
         def product(block: Array) -> Array:
@@ -197,7 +205,9 @@ class Descent:
 
         loads = adjoint + stiffness * centre.images[index]
         at_zero = value + total(self._comm, row_dots(adjoint + loads, control)) / 2
-        return Tracking(at_zero, loads, np.sqrt(stiffness) * self._factors[index], evaluate, product)
+        return Tracking(
+            at_zero, loads, np.sqrt(stiffness) * self._factors[index], evaluate, product
+        )
 
     def _adapt(self, old: Centre, new: Centre, is_better: bool) -> None:
         """Follow the true curvature along a step, if the model's was far from it."""
@@ -228,7 +238,10 @@ class Descent:
 
         def mixed(name: str) -> list[Array]:
             lists = zip(*(getattr(own, name) for own in (best, *others)), strict=True)
-            return [a + sum(s * (b - a) for s, b in zip(shares, rest, strict=True)) for a, *rest in lists]
+            return [
+                a + sum(s * (b - a) for s, b in zip(shares, rest, strict=True))
+                for a, *rest in lists
+            ]
 
         return Centre(best.values, mixed("controls"), mixed("adjoints"), mixed("images"))
 

@@ -58,7 +58,9 @@ def design_samples(setup: Setup, index: int, responds: bool) -> DesignSamples:
     response, modes = scenario.response, scenario.loads[:, 1:]
     noise, comm = NoiseMap(response), response.comm
     counts = snapshot_counts(response)
-    completes = responds and setup.nonlinear.modes is None and sum(counts.values()) <= _MOST_SNAPSHOTS
+    completes = (
+        responds and setup.nonlinear.modes is None and sum(counts.values()) <= _MOST_SNAPSHOTS
+    )
     listed = _among(noise, scenario.functionals, list(counts))
     for source in counts if completes else ():
         listed = _extended(noise, listed, _telling(noise, source))

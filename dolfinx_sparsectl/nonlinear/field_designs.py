@@ -212,7 +212,9 @@ class NonlinearAreas:
         best.warn()
         result = best.result
         if self._last is not None and self._last.objective < result.objective:
-            result = relabelled(self._last, parameters=self._last.parameters | {"coverage": coverage})
+            result = relabelled(
+                self._last, parameters=self._last.parameters | {"coverage": coverage}
+            )
         self._setup, self._last = best.setup, result
         self.layouts[coverage] = record_of(result).support
         return result

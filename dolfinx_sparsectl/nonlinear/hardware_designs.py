@@ -35,7 +35,9 @@ def nonlinear_hardware(request: Request, catalogue: Catalogue) -> Result:
     known = replace(request, sensors=(), period=None, delay=0, integral=None, margin=None)
     if request.period is None:
         idle_objective(first)
-    found = iterate(partial(search, known if request.sensors else request), first, ROUGH, _MOST_STARTS)[-1]
+    found = iterate(
+        partial(search, known if request.sensors else request), first, ROUGH, _MOST_STARTS
+    )[-1]
     if request.sensors:
         found = _next(partial(search, request), found)
     layouts: dict[object, LinearDesign] = {}
@@ -74,7 +76,9 @@ def _best(designs: list[LinearDesign]) -> Result:
     records: list[LawRecord] = [record_of(own.result) for own in designs]
     if "period" not in records[0].summary.parameters:
         records = [*map(judged, records)]
-    record, design = min(zip(records, designs, strict=True), key=lambda pair: pair[0].summary.objective)
+    record, design = min(
+        zip(records, designs, strict=True), key=lambda pair: pair[0].summary.objective
+    )
     design.warn()
     if design.mismatch > CLOSE:
         record = unsettled(record, design.mismatch)

@@ -45,18 +45,18 @@ class NonlinearResult(Result):
             deviations, loads = law.forcing(own, index, given, exact=False)
         return LoadCase(loads, deviations, name="the given loads")
 
-    def _settled(self, index: int, given: LawInput, exact: bool, told: Array) -> Array:
+    def _settled(self, law: Law, index: int, given: LawInput, exact: bool, told: Array) -> Array:
         setup = self._own.setup
         assert setup.nonlinear is not None
-        case = self._case(self._record.laws[index].at(told), index, given, exact)
+        case = self._case(law, index, given, exact)
         with setup.nonlinear.held(told):
             return setup.nonlinear.solve(index, [case])[0] - setup.discrete[index].mean_state
 
-    def _pulled_back(self, index: int, given: LawInput, exact: bool, told: Array) -> Array:
+    def _adjoint(self, law: Law, index: int, given: LawInput, exact: bool) -> Array:
         setup = self._own.setup
         assert setup.nonlinear is not None
-        case = self._case(self._record.laws[index].at(told), index, given, exact)
-        tracking = tracking_of(setup, index, case.deviations, told)
+        case = self._case(law, index, given, exact)
+        tracking = tracking_of(setup, index, case.deviations, law.told)
         adjoint = tracking.solve([case], [setup.nonlinear.states[index]], None)[2][0]
         return setup.discrete[index].response.actuation.apply_transpose(adjoint)
 

@@ -22,7 +22,9 @@ from .true_tracking import Iterated, TrueTracking
 _TOLERANCE, _ENOUGH, _MOST_PASSES = 1e-12, 1e-8, 100
 
 
-def tracking_of(setup: Setup, index: int, deviations: Sequence[Array], told: Array | None) -> TrueTracking:
+def tracking_of(
+    setup: Setup, index: int, deviations: Sequence[Array], told: Array | None
+) -> TrueTracking:
     """The cost of one outcome, for a control of one column. Collective."""
     zero = np.zeros((setup.discrete[index].response.rows, 1))
     draws = Draws(zero[:0], [own[:, None] for own in deviations], ["the given loads"])
@@ -73,7 +75,9 @@ def best_control(
         assert law.gains is not None
         scale = np.sqrt(nodal.per_row(law.gains))[rows] / weights
         lower, upper = np.full(len(rows), -np.inf), np.full(len(rows), np.inf)
-    tracking = _OnGains(tracking_of(setup, index, deviations, law.told), rows, (weights * scale)[:, None])
+    tracking = _OnGains(
+        tracking_of(setup, index, deviations, law.told), rows, (weights * scale)[:, None]
+    )
     cost = ControlCost(comm, np.ones(len(rows)), 1, 1.0)
     box = BoxedCost(1.0, 0.0, (lower / scale)[:, None], (upper / scale)[:, None])
     options = setup.discrete[index].response.options

@@ -109,13 +109,17 @@ def _next_states(result: Result, setup: Setup) -> tuple[list[Array], float]:
     """The true mean states under a design, and its mismatch. Failing that, those it predicts."""
     loads = mean_loads(result)
     changes = [own.response.operator.apply(f) for own, f in zip(setup.discrete, loads, strict=True)]
-    predicted = [own.mean_state + change for own, change in zip(setup.discrete, changes, strict=True)]
+    predicted = [
+        own.mean_state + change for own, change in zip(setup.discrete, changes, strict=True)
+    ]
     try:
         states = settled_under(setup, loads)
         drift = max(drift_to(setup, index, state) for index, state in enumerate(states))
     except (NewtonError, SingularOperatorError):
         return predicted, np.inf
-    biases = [_square(setup, i, a - b) for i, (a, b) in enumerate(zip(states, predicted, strict=True))]
+    biases = [
+        _square(setup, i, a - b) for i, (a, b) in enumerate(zip(states, predicted, strict=True))
+    ]
     bias = float(np.dot(setup.probabilities, biases))
     # A tracking that is perfect leaves round-off to compare with.
     scale = 2 * result.objective + 1e-14 * abs(setup.reduction.problem().uncontrolled)

@@ -97,7 +97,9 @@ class TrueTracking:
         guesses = [self._nonlinear.states[self._index]] * count
         if near is not None:
             step = (changes - near.changes)[:, :leading] / root
-            guesses = [y + step @ a[:, None] for y, a in zip(near.states, self._amplitudes, strict=True)]
+            guesses = [
+                y + step @ a[:, None] for y, a in zip(near.states, self._amplitudes, strict=True)
+            ]
         cases = self._draws.cases(loads[:, :leading] @ self._amplitudes.T / root)
         costs, states, adjoint_states = self.solve(cases, guesses, near and near.adjoint_states)
         adjoint = self.linear.loads - image
@@ -122,7 +124,9 @@ class TrueTracking:
                 own, weighted = self._response.costs_of(np.hstack(batch) - self._mean_state)
                 matrices = [*map(pde.jacobian, batch, cases[span])]
                 columns = np.hsplit(weighted, len(batch))
-                adjoints += pde.solve_each(matrices, columns, True, _ADJOINT, starts and starts[span])
+                adjoints += pde.solve_each(
+                    matrices, columns, True, _ADJOINT, starts and starts[span]
+                )
                 for matrix in matrices:
                     matrix.destroy()
                 costs.append(own)

@@ -137,6 +137,7 @@ class ControlProblem(Described):
             target=target,
             alpha=self.alpha,
             sources=sources,
+            uncertainty=self.uncertainty,
             control=actuated,
             observe=observed,
             nodes=Nodes.in_region(controls, actuated),
@@ -194,6 +195,22 @@ def as_stated(problem: ControlProblem | Timed) -> Statement:
     )
     inputs = stated.input_constants.values(stated.nodes.comm) if stated.input_constants else {}
     return replace(stated, alpha=alpha, inputs=inputs)
+
+
+def problem_of(stated: Statement) -> ControlProblem:
+    """The problem that states this, such as a linearisation. Nothing needs to be checked again."""
+    problem = ControlProblem.__new__(ControlProblem)
+    if stated.input_constants is not None:  # The target must follow them again.
+        stated = replace(stated, target=stated.input_constants.target)
+    vars(problem).update(
+        mesh=stated.space.mesh,
+        alpha=stated.alpha,
+        uncertainty=stated.uncertainty,
+        _sources=stated.uncertainty,
+        _weight_is_sampled=False,
+        _statement=stated,
+    )
+    return problem
 
 
 def statement_of(problem: ControlProblem | Timed) -> Statement:

@@ -12,7 +12,7 @@ from ..spaces.fingerprints import Fingerprint
 from ..spaces.nodes import Nodes
 from ..spaces.region import Region
 from ..spaces.state import StateSpace
-from ..uncertainty.source import Disturbance
+from ..uncertainty.source import Disturbance, Source
 from .inputs import InputConstants
 from .residual import Residual
 
@@ -64,6 +64,7 @@ class Statement:
         nodes: The nodes of the control space in the control region.
         fingerprints: Checksums of the data that is read at assembly, from when the problem was
             made: first of its own arguments, and then of each source's.
+        uncertainty: The `sources` as the user gave them.
         inputs: The values of the known inputs, by name.
         input_constants: What sets them, or `None` if their effects are not needed.
         timing: The horizon, or `None` for a problem at one operating point.
@@ -90,6 +91,7 @@ class Statement:
     nodes: Nodes
     options: Options
     fingerprints: tuple[Fingerprint, ...]
+    uncertainty: tuple[Source, ...] = ()
     inputs: dict[str, float] = field(default_factory=dict)
     input_constants: InputConstants | None = None
     timing: Timing | None = None

@@ -15,13 +15,14 @@ from .setup import Nonlinearity, Setup
 
 
 def set_up_nonlinear(
-    stated: Sequence[Statement], reduce: Callable[[Sequence[Statement]], Setup]
+    stated: Sequence[Statement], reduce: Callable[[Sequence[Statement]], Setup], modes: int | None
 ) -> Setup:
     """Linearise at the states without control, or at the first guess where those will not do.
 
     Args:
         stated: The scenarios.
         reduce: Sets up linear scenarios.
+        modes: The number of modes that it keeps, if the user has chosen one.
     """
     if not all(own.residual for own in stated):
         raise InputError("Scenarios that mix linear and nonlinear PDEs are not supported.")
@@ -29,7 +30,7 @@ def set_up_nonlinear(
     guesses = tuple(pde.guess for pde in pdes)
     idle = tuple(map(_idle_state, pdes))
     states = tuple(guess if own is None else own for own, guess in zip(idle, guesses, strict=True))
-    nonlinear = Nonlinearity(pdes, states, idle, reduce)
+    nonlinear = Nonlinearity(pdes, states, idle, reduce, modes)
     try:
         return linearised_setup(nonlinear)
     except SolverError:  # Such as a body that only radiates, and has no heat without control.

@@ -47,6 +47,11 @@ class NoiseMap:
             loads += part
         return loads
 
+    def deviations(self, noise: Array) -> list[Array]:
+        """Each source's realisation less its mean, for columns of noise."""
+        pairs = zip(self._forcings, np.split(noise, self._splits), strict=False)
+        return [forcing.moments.root.apply(part) for forcing, part in pairs]
+
     def states(self, noise: Array) -> Array:
         """The state that each column of noise causes."""
         loads = self.loads(noise)

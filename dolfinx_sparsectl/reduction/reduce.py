@@ -24,6 +24,7 @@ from ..solvers.core.costs import ControlCost
 from ..spaces.assembly import nodal_weights, sharing_forms
 from .horizon_setup import set_up_horizon
 from .model import Reduction
+from .operating import set_up_nonlinear
 from .setup import Setup
 from .spectrum import Eigensolver
 
@@ -188,7 +189,12 @@ def set_up(
 ) -> Setup:
     """Assemble, factorise and reduce some scenarios, with the checked arguments of `reduce`."""
     if stated[0].timing is None:
-        return set_up_linear(stated, probabilities, rank, modes, solver)
+
+        def linear(own: Sequence[Statement]) -> Setup:
+            return set_up_linear(own, probabilities, rank, modes, solver)
+
+        is_nonlinear = any(own.residual for own in stated)
+        return set_up_nonlinear(stated, linear, modes) if is_nonlinear else linear(stated)
     if rank or solver is not None:
         raise InputError(
             "rank and eigensolver are not supported for a Horizon, whose model grows as it is solved."

@@ -65,6 +65,12 @@ class Discrete:
             self.response, observation=self.inputs.moved(self.response.observation, change)
         )
 
+    def mean_state_at(self, change: Array | None) -> Array:
+        """That mean state."""
+        if change is None or self.inputs is None:
+            return self.mean_state
+        return self.mean_state + self.inputs.states @ change[:, None]
+
     def state(self, change: Array) -> fem.Function | tuple[fem.Function, ...]:
         """The state that differs from the mean one by a column; a tuple if it has blocks."""
         values = self.mean_state + change

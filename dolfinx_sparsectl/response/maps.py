@@ -9,7 +9,7 @@ import numpy as np
 from ..linalg.petsc_state import Options
 from ..linalg.sparse import LinearMap
 from ..linalg.tall import inner, row_dots
-from ..runtime.parallel import Array, total
+from ..runtime.parallel import Array, sum_arrays, total
 from ..uncertainty.source import Moments
 
 
@@ -125,6 +125,16 @@ class SteadyResponse:
         """The tracking cost summed over the misfits: half the trace of their Gram matrix."""
         rest = total(self.comm, row_dots(misfits.T[1:], weighted.T[1:]))
         return float(rest + self.gram(misfits[:, :1], weighted[:, :1], share)[0, 0]) / 2
+
+    def costs_of(self, changes: Array) -> tuple[Array, Array]:
+        """The whole tracking cost of each change of the mean state, and minus its gradient."""
+        observation = self.observation
+        misfits = np.asfortranarray(observation.mean_misfit - changes)
+        weighted = observation.metric.apply(misfits)
+        remainder = 0.0 if observation.remainder is None else observation.remainder
+        local = row_dots(misfits.T, (weighted / 2 + remainder).T)
+        constant = observation.unreachable + observation.remainder_cost
+        return sum_arrays(self.comm, local) + constant, weighted + remainder
 
     def pull_back(self, weighted_misfits: Array) -> Array:
         """The scaled adjoint at the control nodes, for weighed misfits."""

@@ -1,6 +1,6 @@
 """The true PDE of a nonlinear problem: its solutions, and its derivatives at any state."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -23,7 +23,7 @@ from .refinement import solve_refined
 from .residual_forms import ResidualForms
 
 # The first and the shortest step of a homotopy, as shares of its way, and the most steps.
-_FIRST_STEP, _SHORTEST_STEP, _MOST_STEPS = 0.25, 1e-3, 200
+_FIRST_STEP, _SHORTEST_STEP, _MOST_STEPS = 0.25, 3e-3, 200
 # The states on that way only have to start the next step.
 _ROUGH = 1e-4
 _COMPLEX = "A nonlinear PDE with complex data is not supported."
@@ -77,25 +77,29 @@ class NonlinearPDE:
         Raises:
             NewtonError: On every rank, for the first case of which no solution is found.
         """
+        return [state for own in self.solve_batches(cases, guesses, tolerance) for state in own]
+
+    def solve_batches(
+        self, cases: Sequence[LoadCase], guesses: Sequence[Array], tolerance: float = TOLERANCE
+    ) -> Iterator[list[Array]]:
+        """The same, for `batch_size` cases at a time. In between, the factors are close to them."""
         if not cases:
-            return []
+            return
         jacobians, newton = self._solvers(guesses[0], cases[0])
         loads, values = self._mean_data()
-        states = []
         for first in range(0, len(cases), jacobians.count):
             span = slice(first, first + jacobians.count)
-            pairs = list(zip(cases[span], guesses[span], strict=True))
+            pairs = zip(cases[span], guesses[span], strict=True)
             batch = [self._iterate(case, guess, loads, values) for case, guess in pairs]
             newton.run(batch, tolerance, "lagged")
             if not all(own.is_solved for own in batch):
-                for own, (_, guess) in zip(batch, pairs, strict=True):
+                for own, guess in zip(batch, guesses[span], strict=True):
                     own.state = own.state if own.is_solved else guess
                 newton.run(batch, tolerance, "fresh")
-            for own, (_, guess) in zip(batch, pairs, strict=True):
-                states.append(
-                    own.state if own.is_solved else _continued(newton, own, guess, tolerance)
-                )
-        return states
+            yield [
+                own.state if own.is_solved else _continued(newton, own, guess, tolerance)
+                for own, guess in zip(batch, guesses[span], strict=True)
+            ]
 
     def jacobian(self, state: Array, case: LoadCase) -> SparseMatrix:
         """The derivative of a case's residual. Its fixed rows are zero, and all columns kept."""

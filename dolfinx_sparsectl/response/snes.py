@@ -14,9 +14,11 @@ from ..spaces.state import StateSpace
 # The most steps, and the most cuts of a step. A correction from another case's factor that needs
 # many cuts is not worth them, and a step of a homotopy that needs many had better be shorter.
 EFFORTS = {"lagged": (100, 2), "fresh": (100, 40), "homotopy": (15, 3)}
+# A residual that keeps this share of its norm over so many steps is at a minimum that is no root.
+_STALLED, _PATIENCE = 0.95, 6
 
 
-class Batch(Protocol):
+class StackedCases(Protocol):
     """What the SNES asks of its cases. The arrays have a column for each, and start as zeros."""
 
     def start(self, unknowns: Array, residuals: Array) -> None:
@@ -42,6 +44,7 @@ class _Callbacks:
         self.shape = shape
         self.batch: Any = None
         self.first: Array | None = None
+        self.norms: list[float] = []
         self.error: Exception | None = None
 
     def read(self, vector: PETSc.Vec) -> Array:
@@ -58,8 +61,9 @@ class _Callbacks:
                 self.batch.evaluate(self.read(unknowns), residuals)
         self.write(result, residuals)
 
-    def test(self, snes: PETSc.SNES, steps: int, _: Any) -> int:
+    def test(self, snes: PETSc.SNES, steps: int, norms: tuple[float, float, float]) -> int:
         reasons = PETSc.SNES.ConvergedReason
+        self.norms[steps:] = [norms[2]]
         try:
             arrays = self.read(snes.getSolution()), self.read(snes.getFunction()[0])
             if steps and self.batch.advance(*arrays):
@@ -67,6 +71,8 @@ class _Callbacks:
         except (InputError, SolverError) as error:  # All ranks have it. PETSc must not see it.
             self.error = error
             return reasons.DIVERGED_LINEAR_SOLVE
+        if steps >= _PATIENCE and norms[2] > _STALLED * self.norms[steps - _PATIENCE]:
+            return reasons.DIVERGED_LOCAL_MIN
         return reasons.CONVERGED_ITERATING
 
     def apply(self, _: PETSc.PC, __: PETSc.Vec, result: PETSc.Vec) -> None:
@@ -119,7 +125,7 @@ class StackedSNES:
         snes.setErrorIfNotConverged(False)
         snes.setConvergenceTest(callbacks.test)
 
-    def solve(self, batch: Batch) -> str:
+    def solve(self, batch: StackedCases) -> str:
         """Step until the batch is content or the SNES gives up, and name the reason. Collective."""
         callbacks = self._callbacks
         unknowns = np.zeros(callbacks.shape, order="F")

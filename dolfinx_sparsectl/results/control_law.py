@@ -69,6 +69,7 @@ class ControlLaw(Described):
     gap = FromSummary[float]()
     mode_error = FromSummary[float]()
     standard_error = FromSummary[float]()
+    linearisation_error = FromSummary[float | None]()
     lower_bound = FromSummary[float | None]()
     layout_gap = FromSummary[float | None]()
     price = FromSummary[float | None]()

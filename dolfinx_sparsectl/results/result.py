@@ -12,6 +12,9 @@ from ..laws.law import Law, LawInput
 from ..laws.record import LawRecord
 from ..laws.scaling import nodal_controls
 from ..linalg.scalars import Scalars
+from ..problem.control_problem import ControlProblem, problem_of
+from ..runtime.errors import InputError
+from ..runtime.parallel import Array
 from ..spaces.nodes import fill
 from .control_law import ControlLaw
 
@@ -30,6 +33,15 @@ class Result(ControlLaw):
 
     def _exact(self, law: Law, index: int, given: LawInput) -> Scalars:
         return law.exact_control(self._own, index, given)
+
+    def _settled(self, law: Law, index: int, given: LawInput, exact: bool, told: Array) -> Array:
+        """How the state differs from the uncontrolled mean one, if the inputs change by `told`."""
+        change = law.change(self._own, index, given, exact)
+        inputs = self._own.setup.discrete[index].inputs
+        return change if inputs is None else change + inputs.states @ told[:, None]
+
+    def _adjoint(self, law: Law, index: int, given: LawInput, exact: bool) -> Array:
+        return law.adjoint(self._own, index, given, exact)
 
     def state(
         self,
@@ -54,10 +66,8 @@ class Result(ControlLaw):
         failures = self._failures(failed_devices, failed_sensors)
         given = LawInput(realisations, readings, applied, failures)
         told, discrete = self._change(inputs), self._own.setup.discrete[index]
-        change = self._record.laws[index].at(told).change(self._own, index, given, exact)
-        if discrete.inputs is not None:
-            change = change + discrete.inputs.states @ told[:, None]
-        return discrete.state(change)
+        law = self._record.laws[index].at(told)
+        return discrete.state(self._settled(law, index, given, exact, told))
 
     def adjoint(
         self,
@@ -74,12 +84,25 @@ class Result(ControlLaw):
         index = self._check_request(scenario, exact, None)
         told = self._change(inputs)
         law = self._record.laws[index].at(told)
-        change = law.change(self._own, index, LawInput(realisations), exact)
+        adjoint = self._adjoint(law, index, LawInput(realisations), exact)
         setup, nodes = self._own.setup, self._record.nodes
-        response = setup.discrete[index].response_at(told)
-        adjoint = response.pull_back(response.weigh(response.observation.mean_misfit - change, 1.0))
         values = nodal_controls(setup, np.arange(len(nodes.indices)), adjoint)[:, 0]
         return fill(nodes.blank("adjoint"), nodes.rows, values)
+
+    def linearisation(self, *, scenario: int | None = None) -> ControlProblem:
+        """The linear problem at the state of the mean loads and the mean control.
+
+        Its states are absolute, and it takes the same realisations. A `RandomCoefficient` acts in
+        it as a load. It shares the user's Constants and Functions, but not `y` and the random
+        coefficients. A linear problem is its own linearisation.
+
+        Args:
+            scenario: Which of several `Scenarios` it is, counted from zero.
+        """
+        stated = self._own.setup.statements[self._check_request(scenario, False, None)]
+        if stated.timing is not None:
+            raise InputError("linearisation is not supported for a Horizon, whose state moves.")
+        return problem_of(stated)
 
     def refit(self, problem_or_model: Any = None) -> "Result":
         """Keep the layout and solve again with β = 0, so that the controls no longer shrink.

@@ -146,12 +146,20 @@ class DialLaw(Law):
         dials = from_pairs(dials[:, None]) if np.iscomplexobj(self.controls) else dials
         return dials.reshape(-1, *self.dial_shape)
 
-    def change(self, own: Testbed, scenario: int, given: LawInput, exact: bool) -> Array:
+    def mean_loads(self, testbed: Testbed, scenario: int) -> Array:
+        """That of the mean dials."""
+        assert testbed.installation is not None
+        return testbed.installation.load_of(scenario, self.program.mean)
+
+    def forcing(
+        self, own: Testbed, scenario: int, given: LawInput, exact: bool
+    ) -> tuple[list[Array], Array]:
         """With readings the dials follow those, and the loads are as given or else estimated."""
         comm, installed, loads = own.nodes.comm, own.installation, LawInput(given.realisations)
         assert installed is not None
         if given.readings is None or self.program.is_constant:
-            return installed.settled(scenario, self.amplitudes(comm, given), self.deviations(loads))
+            dials = self.amplitudes(comm, given)
+            return self.deviations(loads), installed.load_of(scenario, dials)
         innovation = self.innovation(comm, replace(given, realisations=()))
         program = self.without(given.failures)
         if given.realisations:
@@ -161,7 +169,7 @@ class DialLaw(Law):
             roots = [f.moments.root for f in own.setup.discrete[scenario].response.forcings]
             pairs = zip(roots, self.signals, strict=True)
             deviations = [root.apply(root.apply_transpose(s @ weights))[:, 0] for root, s in pairs]
-        return installed.settled(scenario, program.best(program.gain @ innovation), deviations)
+        return deviations, installed.load_of(scenario, program.best(program.gain @ innovation))
 
     @classmethod
     def loops(cls, laws: Sequence[Self], testbed: Testbed) -> Loops:

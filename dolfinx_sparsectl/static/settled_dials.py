@@ -6,18 +6,20 @@ from functools import partial
 import numpy as np
 
 from ..evaluation.coordinates import LoadCoordinates
-from ..evaluation.settled import SettledLoop
+from ..evaluation.settled import Settled, SettledLoop, Settling
 from ..hardware.installation import Installation
 from ..laws.outcome import Outcome, RandomState
 from ..laws.projection import Projection
 from ..laws.resample import told_loads
 from ..linalg.tall import inner
+from ..online.bounded_qp import minimise
 from ..online.signals import Failures
 from ..reduction.range_finder import NoiseMap
 from ..runtime.parallel import Array, on_root
 from .dial_costs import dial_costs, dial_samples
 from .dial_program import DialProgram
 from .repeated import LawSignals, RepeatedDials
+from .sensed_loop import steady_dials
 
 
 class SettledDials(SettledLoop):
@@ -37,7 +39,8 @@ class SettledDials(SettledLoop):
         programs: Callable[[Failures], DialProgram],
         told: Sequence[Projection],
     ) -> None:
-        super().__init__(installed.catalogue.setup, index, installed.loads(index))
+        self._loads = installed.loads(index)
+        super().__init__(installed.catalogue.setup, index, self._loads)
         self._programs = programs
         self._efforts = installed.efforts
         program = programs(Failures())
@@ -47,7 +50,8 @@ class SettledDials(SettledLoop):
             return NoiseMap(response).pull_back(response.operator.apply_transpose(weighted))
 
         if len(program.readings):
-            reads = installed.reads(index)
+            self._reads = reads = installed.reads(index)
+            self.is_noisy = bool(installed.noise.any())
             self._columns, self._noise = pulled_back(reads), installed.noise
             self._offset = inner(comm, reads, self.discrete.mean_state)[:, 0] - program.readings
             self._feedback = inner(comm, reads, self.effects) - program.feedthrough
@@ -80,6 +84,28 @@ class SettledDials(SettledLoop):
         rest, more = self.beyond(objective) if np.isfinite(tracking) else (0.0, 0.0)
         state = partial(self._state, program)
         return Outcome(tracking + rest, effort, float(np.hypot(error, more)), state)
+
+    def settle(
+        self, failures: Failures, noise: Array, solve: Settling, seed: tuple[int, ...]
+    ) -> Settled | None:
+        """With sensors, the law is called until it has forgotten its start."""
+        program, comm = self._programs(failures), self.comm
+
+        def best(deltas: Array) -> Array:
+            loads = program.load + deltas
+            return on_root(comm, lambda: minimise(program.hessian, loads, program.limits)[0])
+
+        def call(dials: Array, errors: Array) -> Array:
+            seen = self._offset + inner(comm, solve(self._loads @ dials.T), self._reads) + errors
+            return best((seen - dials @ program.feedthrough.T) @ program.gain.T)
+
+        inputs = self._offset + inner(comm, noise, self._columns)
+        dials: Array | None = best(inputs @ program.gain.T if len(program.readings) else inputs)
+        if len(program.readings) and dials is not None:
+            dials = steady_dials(program, call, dials, self._noise, seed)
+        if dials is None:
+            return None
+        return Settled(solve(self._loads @ dials.T), dials**2 @ self._efforts / 2)
 
     def _state(self, program: DialProgram) -> RandomState:
         inputs = self._inputs(self.completed[0])

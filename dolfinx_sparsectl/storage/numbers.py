@@ -76,6 +76,8 @@ def encode(summary: Summary, versions: Mapping[str, str], least_version: int) ->
     version = 3 if has_parts else 2 if hardware else 1
     if summary.inputs or summary.parameters.keys() & {"rate_limit", "integral", "margin"}:
         version = 4
+    nonlinear = {"linearisation_error": summary.linearisation_error} if summary.is_nonlinear else {}
+    version = 5 if nonlinear else version
     error = {"standard_error": summary.standard_error} if summary.standard_error else {}
     return plain(
         {
@@ -85,6 +87,7 @@ def encode(summary: Summary, versions: Mapping[str, str], least_version: int) ->
             **{name: kind(getattr(summary, name)) for name, kind in _SCALARS.items()},
             "lower_bound": summary.lower_bound,
             "layout_gap": summary.layout_gap,
+            **nonlinear,
             **(hardware or error),
             **({"inputs": summary.inputs} if summary.inputs else {}),
             "iterations": summary.iterations,
@@ -115,9 +118,14 @@ def decode(content: dict[str, Any], summary_type: type[Summary]) -> Summary:
         devices=Devices(map(_decode_device, content["devices"])),
         history=tuple(history),
         inputs={name: float(value) for name, value in content.get("inputs", {}).items()},
-        lower_bound=None if content.get("lower_bound") is None else float(content["lower_bound"]),
+        lower_bound=_optional(content.get("lower_bound")),
+        linearisation_error=_optional(content.get("linearisation_error")),
         **(error if hardware is None else _decode_hardware(hardware)),
     )
+
+
+def _optional(value: Any) -> float | None:
+    return None if value is None else float(value)
 
 
 def _encode_hardware(summary: Summary) -> dict[str, Any]:

@@ -33,7 +33,7 @@ FOR_PEOPLE = (DEVICES, FIELDS, SENSORS, SCRIPT)
 _KEYS = {
     SUMMARY: "format format_version versions method alpha beta objective uncontrolled_objective "
     "tracking_error effort coverage gap mode_error converged rank modes lower_bound layout_gap "
-    "standard_error hardware inputs iterations parameters devices history",
+    "linearisation_error standard_error hardware inputs iterations parameters devices history",
     LAW: "mesh region_dimension nodes scenarios complex",
     CONTROLLER: "period delay dial_shape reading_shape A B C D windup applied prediction spread "
     "metric lower upper radii mean_dials mean_readings blueprint inputs demands jumps max_steps "

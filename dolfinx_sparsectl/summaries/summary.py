@@ -64,6 +64,8 @@ class Summary:
             looked for its growing modes. Otherwise, and for older saves, it is `None`.
         constant_objective: For a controller, the objective of the best constant dials.
         unlimited_objective: For a controller with limits, the objective of the best one without.
+        linearisation_error: For a static law on a nonlinear PDE, the share of `objective` by which
+            its objective on the linearisation differs. Otherwise `None`.
         inputs: The known inputs, with the values that the design is for.
         device_properties: The arguments of `Actuators` that this kind of law heeds.
         sensor_properties: The same for `Sensors`.
@@ -94,6 +96,7 @@ class Summary:
     stability: str | None = None
     constant_objective: float | None = None
     unlimited_objective: float | None = None
+    linearisation_error: float | None = None
     inputs: dict[str, float] = field(default_factory=dict)
 
     device_properties: ClassVar[tuple[str, ...]] = ("limits", "amplitude")
@@ -122,6 +125,11 @@ class Summary:
     def layout_beta(self) -> float:
         """The β that chose the layout. It differs from `beta` after a refit."""
         return self.parameters.get("layout_beta", self.beta)
+
+    @property
+    def is_nonlinear(self) -> bool:
+        """Whether it is for a nonlinear PDE. `parameters` then counts its `linearisations`."""
+        return "linearisations" in self.parameters
 
     def in_dimension(self, dim: int) -> "Summary":
         """A copy whose `sensors` are a read-only array with `dim` columns, even if it is empty."""
@@ -159,6 +167,17 @@ class Summary:
             ("rank, modes", f"{self.rank}, {self.modes} ({modes})"),
         ]
 
+    def _nonlinearity(self) -> str:
+        if self.linearisation_error is None:
+            return "all figures are its own; simulate runs the nonlinear PDE"
+        text = f"its objective is off by {self.linearisation_error:.2%}"
+        if not self.parameters["true_adjoints"]:
+            return f"{text}; the law, and any gap or comparison, are its own"
+        count = self.parameters.get("samples")
+        return f"{text}; the law is corrected by true adjoints" + f" of {count} samples" * bool(
+            count
+        )
+
     def _costs(self, comparisons: list[tuple[str, str]]) -> list[tuple[str, str]]:
         origin = f" (refitted from {self.layout_beta:.4g})" * (self.layout_beta != self.beta)
         error = f" ± {self.standard_error:.1e}" * bool(self.standard_error)
@@ -174,6 +193,7 @@ class Summary:
             *([("inputs", inputs)] if inputs else []),
             ("alpha, beta", f"{self.alpha:.4g}, {self.beta:.4g}{origin}"),
             ("objective", f"{self.objective:.6e}{error} ({without})"),
+            *([("linearisation", self._nonlinearity())] if self.is_nonlinear else []),
             *comparisons,
             ("tracking error", f"{self.tracking_error:.6e}"),
             ("effort", f"{self.effort:.6e}"),
