@@ -190,7 +190,7 @@ def _regressed(values: Array, variates: Array, mean: float) -> tuple[Array, floa
     for own, other in ((np.s_[::2], np.s_[1::2]), (np.s_[1::2], np.s_[::2])):
         centred = variates[other] - variates[other].mean()
         is_varied = np.ptp(centred) > 1e-12 * np.max(abs(variates))
-        slope = centred @ values[other] / (centred @ centred) if is_varied else 0.0
+        slope = float(centred @ values[other] / (centred @ centred)) if is_varied else 0.0
         result[own] -= slope * (variates[own] - mean)
         slopes.append(abs(slope))
     return (result, max(slopes)) if result.mean() >= 0 else (values, 0.0)

@@ -128,7 +128,7 @@ class Descent:
                 bar.update()
                 log(
                     self._comm,
-                    f"true pass {len(history)}: objective {found.objective:.9e}, gap {found.gap:.1e}",
+                    f"true adjoints: objective {found.objective:.9e}, gap {found.gap:.1e}",
                 )
         rms = pricing.cost.rms(best.controls)
         gains = pricing.gains(rms) if pricing.beta or pricing.cost.alpha else None
@@ -169,7 +169,7 @@ class Descent:
         with stage("optimise"):
             controls = pricing.minimise(problem, models, tol).controls
         self._factors = [model.factor / np.sqrt(self._stiffness) for model in models]
-        near = self.points or [None] * len(controls)
+        near: Sequence[Iterated | None] = self.points or [None] * len(controls)
         with stage("certify"):
             points = [c.evaluate(z, p) for c, z, p in zip(self._costs, controls, near, strict=True)]
         # The model's adjoint at its minimum is a subgradient of the control's cost.

@@ -151,7 +151,8 @@ class NonlinearRun:
     def __init__(self, setup: Setup, method: Method, bounds: Bounds | None, seed: int = 0) -> None:
         if not isinstance(method, ProjectedNIRLS):
             raise InputError(
-                f"{type(method).__name__} is not supported for a nonlinear problem. Leave out method=."
+                f"{type(method).__name__} is not supported for a nonlinear problem. Leave out "
+                "method=."
             )
         self._first = setup
         self._task = FieldTask(0.0, asdict(method), bounds, seed=seed)
@@ -193,7 +194,7 @@ def nonlinear_deterministic(
 
 
 class NonlinearAreas:
-    """The `AreaRun` of a nonlinear PDE. Linearisations choose the layout, and true adjoints its law."""
+    """The `AreaRun` of a nonlinear PDE. Linearisations choose a layout, true adjoints its law."""
 
     def __init__(self, setup: Setup, bounds: Bounds | None, seed: int) -> None:
         FieldAreas(setup, bounds, seed)  # It refuses what no linearisation could serve.

@@ -109,8 +109,8 @@ def finished(
             advice = "The law is designed on the PDE itself, but linearisation() is a poor model."
         warn(
             comm,
-            f"The linearisation is far from the nonlinear PDE: its objective is off by {error:.0%}. "
-            f"{advice}",
+            f"The linearisation is far from the nonlinear PDE: its objective is off by "
+            f"{error:.0%}. {advice}",
         )
     summary = replace(summary, parameters=parameters, lower_bound=None)
     return NonlinearResult(replace(record, summary=summary), refit)

@@ -1,4 +1,4 @@
-"""The cost of a control that is a field, with the linear solver and the certificate that suit it."""
+"""The cost of a field, with the linear solver and the certificate that suit it."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass

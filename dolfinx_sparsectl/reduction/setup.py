@@ -54,7 +54,8 @@ class Nonlinearity:
                 if told is not None and (inputs := stated.input_constants) is not None:
                     # Scenarios may share a Constant, which must move only once.
                     now = [own.value.real for own in inputs.constants.values()]
-                    stack.enter_context(inputs.moved(told + [*stated.inputs.values()] - now))
+                    wanted = np.add([*stated.inputs.values()], told)
+                    stack.enter_context(inputs.moved(wanted - now))
             yield
 
     def named(self, index: int, cases: Sequence[LoadCase]) -> Sequence[LoadCase]:

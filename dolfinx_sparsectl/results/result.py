@@ -49,6 +49,7 @@ class Result(ControlLaw):
         readings: Any = None,
         applied: Any = None,
         inputs: Mapping[str, float] | None = None,
+        time: float | None = None,
         scenario: int | None = None,
         exact: bool = False,
         failed_devices: Iterable[int] = (),
@@ -57,7 +58,8 @@ class Result(ControlLaw):
         """Solve the PDE for these loads and for `control` with the same arguments.
 
         With `readings` alone, the loads are their best linear estimate. With both, the loads are
-        the given ones and the dials follow the readings.
+        the given ones and the dials follow the readings. For a `Horizon` it is the state at `time`,
+        which within a step lies between those at its two ends.
 
         Returns:
             A Function, or for blocked forms a tuple with one for each block.
@@ -66,13 +68,14 @@ class Result(ControlLaw):
         failures = self._failures(failed_devices, failed_sensors)
         given = LawInput(realisations, readings, applied, failures)
         told, discrete = self._change(inputs), self._own.setup.discrete[index]
-        law = self._record.laws[index].at(told)
+        law = self._law(index, inputs, time)
         return discrete.state(self._settled(law, index, given, exact, told))
 
     def adjoint(
         self,
         *realisations: Any,
         inputs: Mapping[str, float] | None = None,
+        time: float | None = None,
         scenario: int | None = None,
         exact: bool = False,
     ) -> fem.Function:
@@ -82,8 +85,7 @@ class Result(ControlLaw):
         `p = (α + β/rms) u` on the support, and elsewhere a root mean square of p of at most β.
         """
         index = self._check_request(scenario, exact, None)
-        told = self._change(inputs)
-        law = self._record.laws[index].at(told)
+        law = self._law(index, inputs, time)
         adjoint = self._adjoint(law, index, LawInput(realisations), exact)
         setup, nodes = self._own.setup, self._record.nodes
         values = nodal_controls(setup, np.arange(len(nodes.indices)), adjoint)[:, 0]
