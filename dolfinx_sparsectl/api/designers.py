@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 from ..feedback.feedback_design import place_in_time
@@ -12,7 +13,16 @@ from ..field.priced_run import FieldRun, Method, PricedRun, unrestricted_objecti
 from ..hardware.catalogue import Catalogue
 from ..hardware.request import Request
 from ..horizon.field_design import CourseAreas, CourseRun, deterministic_course, unrestricted_course
+from ..horizon.following_design import Design, Following
+from ..horizon.relinearised import is_nonlinear
 from ..horizon.schedule_design import place_schedule
+from ..nonlinear.course_designs import (
+    NonlinearCourseAreas,
+    NonlinearCourseRun,
+    deterministic_nonlinear_course,
+    nonlinear_schedule,
+    unrestricted_nonlinear_course,
+)
 from ..nonlinear.field_designs import (
     NonlinearAreas,
     NonlinearRun,
@@ -62,21 +72,38 @@ _LINEAR = Designer(
 )
 
 
-def _horizon_hardware(request: Request, catalogue: Catalogue) -> Result:
+def _horizon_hardware(
+    schedules: Design, following: Following, request: Request, catalogue: Catalogue
+) -> Result:
     if request.gap is not None:
         raise InputError("gap is not supported for a Horizon, whose devices have no lower bound.")
     if request.sensors and request.period is None:
         raise InputError("Over a Horizon, sensors are not supported without a period.")
-    return place_schedule(request, catalogue)
+    return (following.place if request.sensors else schedules)(request, catalogue)
 
 
 _HORIZON = Designer(
-    CourseRun, unrestricted_course, deterministic_course, CourseAreas, _horizon_hardware
+    CourseRun,
+    unrestricted_course,
+    deterministic_course,
+    CourseAreas,
+    partial(_horizon_hardware, place_schedule, Following(place_schedule, place_in_time)),
+)
+_NONLINEAR_HORIZON = Designer(
+    NonlinearCourseRun,
+    unrestricted_nonlinear_course,
+    deterministic_nonlinear_course,
+    NonlinearCourseAreas,
+    partial(
+        _horizon_hardware,
+        nonlinear_schedule,
+        Following(partial(nonlinear_schedule, is_mean_alone=True), nonlinear_hardware),
+    ),
 )
 
 
 def designer_of(setup: Setup) -> Designer:
     """That of the kind of a problem."""
     if setup.courses:
-        return _HORIZON
+        return _NONLINEAR_HORIZON if is_nonlinear(setup) else _HORIZON
     return _NONLINEAR if setup.nonlinear else _LINEAR

@@ -9,6 +9,7 @@ from ..feedback.feedback_law import FeedbackLaw
 from ..field.bounded_law import BoundedLaw
 from ..field.field_law import FieldLaw
 from ..horizon.field_laws import AffineCourseLaw, BoundedCourseLaw
+from ..horizon.following_law import FollowingLaw
 from ..horizon.schedule_law import ScheduleLaw
 from ..laws.law import Law
 from ..results.control_law import ControlLaw
@@ -21,6 +22,7 @@ from ..storage.reading import read_save
 # A save is of the first kind whose `key` its `law.json` holds. A field has none, and comes last.
 KINDS: tuple[type[Law], ...] = (
     FeedbackLaw,
+    FollowingLaw,
     DialLaw,
     BoundedLaw,
     AffineCourseLaw,

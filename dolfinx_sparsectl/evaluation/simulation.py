@@ -123,18 +123,22 @@ def simulate(
     assert installed is not None
     dead = entries_of(failures.devices, installed.dial_shape)
     blind = entries_of(failures.sensors, installed.reading_shape)
-    before = controller.mean_dials if initial is None else installed.limits.off()
+    if law.timeline is not None and not trial.setup.courses:
+        raise InputError("A controller with a schedule needs a Horizon as its problem.")
+    is_cold = initial is not None or bool(trial.setup.courses)
+    before = installed.limits.off() if is_cold else controller.mean_dials
+    is_planned = initial is None and law.timeline is not None
     plant = law.plant(trial.testbed, index, seed, Start(before, initial))
     due = deque([np.where(dead, 0.0, before)] * controller.delay)
-    recipe = _Recipe(trial, inputs)
+    recipe = _InputsInTime(trial, inputs)
     rng, rows = np.random.default_rng(seed), []
     ceiling = 0.0
     with progress_bar(comm, "simulate", "periods", steps) as bar:
         for step in range(steps):
             seen = plant.signals + installed.noise * rng.standard_normal(len(blind))
-            told, change = recipe.at(step * controller.period)
+            told, change = recipe.at(step * controller.period, plant.moving_inputs)
             seen[blind] = np.nan
-            if step == 0 and initial is not None:
+            if step == 0 and is_cold and not is_planned:
                 controller = law.controller(_filled(seen, controller), inputs=told or trial.inputs)
             dials, planned = on_root(comm, partial(_quiet_step, controller, seen, told, failures))
             due.append(dials)
@@ -161,7 +165,7 @@ def _filled(readings: Array, controller: Controller) -> Array:
     return np.where(known, readings, controller.mean_readings + usual)
 
 
-class _Recipe:
+class _InputsInTime:
     """The known inputs over time: a dict, a callable of the time, or a dict of such callables."""
 
     def __init__(self, trial: Trial, given: Any) -> None:
@@ -170,18 +174,27 @@ class _Recipe:
         self._stated = trial.setup.statements[0].inputs
         self._change = np.zeros(len(self._stated))
 
-    def at(self, time: float) -> tuple[dict[str, float] | None, Array]:
-        """What the controller is told, and the problem's inputs less those stated. Collective."""
+    def at(self, time: float, moving: dict[str, float]) -> tuple[dict[str, float] | None, Array]:
+        """What the controller is told, and the problem's inputs less those stated. Collective.
+
+        The plant itself moves the inputs that follow its horizon. They now have these values.
+        """
+        followed = {name: value for name, value in moving.items() if name in self._told}
         if self._given is None:
-            return None, self._change
+            return followed or None, self._change
         with collective(self._comm):
             given = self._given(time) if callable(self._given) else self._given
             if isinstance(given, Mapping):
                 given = {name: own(time) if callable(own) else own for name, own in given.items()}
+                if twice := [name for name in given if name in moving]:
+                    raise InputError(
+                        f"The input {twice[0]!r} follows the time of the Horizon, which tells the "
+                        "controller. Leave it out of inputs."
+                    )
         self._change = shared_inputs(self._comm, given, self._stated, self._change)
         values = zip(self._stated.items(), self._change.tolist(), strict=True)
         told = {name: value + more for (name, value), more in values if name in self._told}
-        return told, self._change
+        return told | followed, self._change
 
 
 def _quiet_step(

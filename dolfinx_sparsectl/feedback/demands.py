@@ -28,6 +28,7 @@ def demands_of(request: Request, installed: Installation) -> Demands:
         integral=request.integral and request.integral / request.period,
         margin=request.margin,
         max_steps=steps if np.isfinite(steps).any() else None,
+        follows=request.follows or None,
     )
 
 

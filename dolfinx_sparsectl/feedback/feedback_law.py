@@ -35,7 +35,7 @@ from .dial_loops import settled_loop
 from .dynamics import Dynamics, dynamics_of
 from .in_time import LoopsInTime, RunawayLoops
 from .judgement import InstalledModel
-from .stepping import Stepper
+from .rest import rest_setup, stepper
 
 _HAS_MEMORY = (
     "A design with a period has dials that depend on past readings: get them from "
@@ -177,11 +177,11 @@ class FeedbackLaw(Law):
 
     def plant(self, testbed: Testbed, scenario: int, seed: int, start: Start) -> SteppedPlant:
         """The PDE on the whole mesh."""
-        assert testbed.installation is not None
-        model = self.model if testbed.is_own else None
-        discrete = testbed.setup.discrete[scenario]
-        dynamics = model.dynamics if model else Dynamics(discrete, self.plan.period, 1.0)
-        return Stepper(dynamics, testbed.installation, scenario, start, seed)
+        setup = testbed.setup
+        if self.model is not None and testbed.is_own:
+            return stepper(testbed, scenario, self.model.dynamics, start, seed)
+        discrete = (rest_setup(setup, 0) if setup.courses else setup).discrete[scenario]
+        return stepper(testbed, scenario, Dynamics(discrete, self.plan.period, 1.0), start, seed)
 
     @classmethod
     def loops(cls, laws: Sequence[Self], testbed: Testbed) -> Loops:

@@ -9,11 +9,10 @@ import numpy as np
 from ..hardware.installation import Installation
 from ..laws.testbed import Start
 from ..linalg.noise import scramble
-from ..linalg.tall import combine, inner, row_dots
-from ..reduction.range_finder import NoiseMap
+from ..linalg.tall import combine, inner
 from ..runtime.parallel import Array, sum_arrays
-from ..spaces.state_values import read_state
 from .dynamics import Dynamics
+from .stage_pdes import StagePDE
 from .substeps import LoadProcess, count_steps, poles_of
 
 _GAMMA = 1 - np.sqrt(0.5)
@@ -22,54 +21,54 @@ _AT_ONCE = 48
 
 
 class Stepper:
-    """The `SteppedPlant` of a linear PDE. The loads start at their mean, and the velocity at zero.
+    """The `SteppedPlant` of a PDE. The loads start at their mean, and the velocity at zero.
 
     The methods are collective.
 
     Args:
-        dynamics: The PDE.
+        pde: What solves the stages.
+        dynamics: The same PDE, or a linearisation of it, which tells how short a step must be.
         installed: The devices and the sensors.
         index: The number of the scenario.
         start: The state, and the dials until then.
-        seed: The seed of the loads.
+        seed: The seed of the loads, or `None` if they stay at their mean.
     """
 
     def __init__(
-        self, dynamics: Dynamics, installed: Installation, index: int, start: Start, seed: int
+        self,
+        pde: StagePDE,
+        dynamics: Dynamics,
+        installed: Installation,
+        index: int,
+        start: Start,
+        seed: int | None,
     ) -> None:
+        self.pde = pde
         self._pencil = pencil = dynamics.pencil
         self._given = installed
         self._loads, self._reads = installed.loads(index), installed.reads(index)
         pencil.check_ports(
             self._loads, self._reads, installed.derivatives, dynamics.shapes.moves_boundary
         )
-        self._steps = count_steps(dynamics, self._reads, installed.derivatives)
+        fewest = pde.fewest_steps(pencil.period, installed.lags)
+        self._steps = count_steps(dynamics, self._reads, installed.derivatives, fewest)
         self._stages = pencil.period / self._steps * np.array([_GAMMA, 1 - _GAMMA])
         self._shift = 1 / self._stages[0]
-        self._inverse = pencil.factorised(self._shift)[0]
-        self._sources = NoiseMap(pencil.response)
-        keys = (
+        keys = [
             scramble(scramble(f.moments.keys) + np.uint64(i))
             for i, f in enumerate(pencil.response.forcings)
-        )
-        self._processes = [
-            LoadProcess(*pair, self._stages, seed)
-            for pair in zip(keys, poles_of(pencil), strict=True)
         ]
-        # A load in a Dirichlet row is the value times a pivot.
-        self._pivots = pencil.solve(0.0, 1.0 * ~pencil.free[:, None]) * ~pencil.free[:, None]
-        if start.state is None:
-            self._state = pencil.solve(0.0, self._loads @ start.dials[:, None])
-        else:
-            given = read_state(pencil.discrete.space, start.state, "initial")
-            self._state = given - pencil.discrete.mean_state
+        self._variables = sum(map(len, keys))
+        pairs = zip(keys, poles_of(pencil), strict=True)
+        self._processes = (
+            [] if seed is None else [LoadProcess(*p, self._stages, seed) for p in pairs]
+        )
+        self._state = pde.begin(self._shift, start.state, self._loads @ start.dials[:, None])
         self._velocity = 0 * self._state
         self._acting = start.dials
-        # What the known inputs make of the cost, and add to the loads and to the settled state.
-        self._observation = pencil.response.observation
-        self._known_loads = self._known_state = 0 * self._state
+        self._taken = 0
         at_rest = installed.derivatives == 0
-        self._offset = at_rest * inner(pencil.comm, self._reads, pencil.discrete.mean_state)[:, 0]
+        self._offset = at_rest * inner(pencil.comm, self._reads, pde.origin)[:, 0]
         self._signals = at_rest * inner(pencil.comm, self._reads, self._state)[:, 0]
 
     @property
@@ -77,36 +76,40 @@ class Stepper:
         """What the sensors show, without their errors."""
         return self._offset + self._signals
 
+    @property
+    def state(self) -> Array:
+        """The state, as a column."""
+        return self.pde.origin + self._state
+
+    @property
+    def moving_inputs(self) -> dict[str, float]:
+        """The present values of the known inputs that follow the time of a horizon."""
+        return self.pde.moving_inputs(self._taken * self._stages.sum())
+
     def advance(self, dials: Array, change: Array) -> float:
         """Hold the dials and the inputs for a period, and return the mean of the cost over it."""
-        given, steps, pencil = self._given, self._steps, self._pencil
-        if (inputs := pencil.discrete.inputs) is not None:
-            self._observation = pencil.discrete.response_at(change).observation
-            self._known_loads = inputs.loads @ change[:, None]
-            self._known_state = inputs.states @ change[:, None]
+        given, steps = self._given, self._steps
         parts = [min(_AT_ONCE, steps - start) for start in range(0, steps, _AT_ONCE)]
-        with np.errstate(over="ignore", invalid="ignore"):  # The caller ends a run that diverges.
+        # The caller ends a run that diverges.
+        with self.pde.told(change), np.errstate(over="ignore", invalid="ignore"):
             tracking = sum(count * self._take(count, dials) for count in parts) / steps
         return tracking + float(given.catalogue.alpha * given.efforts @ dials**2) / 2
 
     def _take(self, steps: int, dials: Array) -> float:
         """Take some steps, and return the mean of the tracking cost over them."""
-        pencil, given, shift = self._pencil, self._given, self._shift
+        given, shift = self._given, self._shift
+        times = np.cumsum(np.tile(self._stages, steps))
         with np.errstate(divide="ignore"):
-            kept = np.exp(-np.cumsum(np.tile(self._stages, steps)) / given.lags[:, None])
+            kept = np.exp(-times / given.lags[:, None])
         acting = dials[:, None] + (self._acting - dials)[:, None] * kept
         noises = [process.at_stages(steps) for process in self._processes]
-        loads = self._sources.loads(np.vstack([np.zeros((0, 2 * steps)), *noises]))
-        values = self._pivots * loads + ~pencil.free[:, None] * self._known_state
-        loads = pencil.free[:, None] * loads + combine(self._loads, acting) + self._known_loads
-        states, signals = np.empty_like(loads), []
+        noise = np.vstack(noises) if noises else np.zeros((self._variables, 2 * steps))
+        times += self._taken * self._stages.sum()
+        self.pde.prepare(times, noise, combine(self._loads, acting))
+        states, signals = np.empty((len(self._state), 2 * steps), order="F"), []
         for stage in range(2 * steps):
             start, speed = self._state, self._velocity
-            load, own = loads[:, stage, None], values[:, stage, None]
-            load = load + pencil.matrices[1].apply(shift * (start - own))
-            if len(pencil.matrices) > 2:
-                load += pencil.matrices[2].apply(shift * (shift * (start - own) + speed))
-            state = own + self._inverse.apply(load)
+            state = self.pde.solve(stage, start, speed)
             velocity = shift * (state - start)
             fields = np.hstack([state, velocity, shift * (velocity - speed)])
             states[:, stage] = state[:, 0]
@@ -116,8 +119,9 @@ class Stepper:
             self._state = start + reach * (state - start)
             self._velocity = speed + reach * (velocity - speed)
         self._acting = acting[:, -1]
-        self._read(sum_arrays(pencil.comm, signals))
-        return self._tracking(states)
+        self._taken += steps
+        self._read(sum_arrays(self._pencil.comm, signals))
+        return float(np.mean(self.pde.costs(states).reshape(-1, 2) @ [1 - _GAMMA, _GAMMA]))
 
     def _read(self, signals: Array) -> None:
         """Pass the signals of all stages through the sensors' lags, by the same scheme."""
@@ -128,12 +132,3 @@ class Stepper:
             self._signals = self._signals + reach * (signal - self._signals) / (
                 1 + self._shift * lags
             )
-
-    def _tracking(self, states: Array) -> float:
-        observation = self._observation
-        misfits = np.asfortranarray(observation.mean_misfit + self._known_state - states)
-        weighted = observation.metric.apply(misfits)
-        weighted += 0 if observation.remainder is None else 2 * observation.remainder
-        squares = sum_arrays(self._pencil.comm, row_dots(misfits.T, weighted.T))
-        mean = np.mean(squares.reshape(-1, 2) @ [1 - _GAMMA, _GAMMA])
-        return float(mean / 2 + observation.remainder_cost + observation.unreachable)

@@ -34,7 +34,9 @@ def poles_of(pencil: Pencil) -> list[complex]:
     return [-1 / time + 2j * np.pi * frequency for time, frequency in pairs if time]
 
 
-def count_steps(dynamics: Dynamics, reads: Array, derivatives: Array) -> int:
+def count_steps(
+    dynamics: Dynamics, reads: Array, derivatives: Array, fewest: int | None = None
+) -> int:
     """The steps of one period, with a warning if the most that we take are too few. Collective."""
     pencil = dynamics.pencil
     exponents = dynamics.eigenvalues * pencil.period
@@ -43,7 +45,7 @@ def count_steps(dynamics: Dynamics, reads: Array, derivatives: Array) -> int:
     ringing = abs(exponents.imag) > abs(exponents.real)
     sizes = np.where(ringing, np.maximum(sizes, abs(exponents) ** 2), sizes)
     needed = np.sqrt(_ERROR_CONSTANT / _MODE_ERROR * np.max(sizes, initial=0))
-    steps = int(max(_FEWEST[len(pencil.matrices) - 2], np.ceil(needed)))
+    steps = int(max(fewest or _FEWEST[len(pencil.matrices) - 2], np.ceil(needed)))
     for source, pole in enumerate(poles_of(pencil)):
         followed = int(np.ceil(STEPS_PER_CHANGE * abs(pole) * pencil.period))
         if followed > max(steps, 4 * _FEWEST[-1]):

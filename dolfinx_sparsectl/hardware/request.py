@@ -32,7 +32,11 @@ def check_delay(delay: int, dials: int) -> None:
 
 @dataclass(frozen=True)
 class Request:
-    """The arguments of `place` that concern hardware, as its docstring describes them."""
+    """The arguments of `place` that concern hardware, as its docstring describes them.
+
+    Attributes:
+        follows: Whether the controller will be given a schedule to follow.
+    """
 
     actuators: tuple[Actuators, ...]
     sensors: tuple[Sensors, ...]
@@ -43,6 +47,7 @@ class Request:
     seed: int
     integral: float | None = None
     margin: float | None = None
+    follows: bool = False
 
     @classmethod
     def checked(cls, comm: MPI.Comm, **given: Any) -> "Request":
@@ -93,6 +98,10 @@ class Request:
         return replace(
             self, actuators=parts.actuators, sensors=parts.sensors, budget=None, gap=None
         )
+
+    def without_feedback(self) -> "Request":
+        """A request for the same devices, which are told the loads."""
+        return replace(self, sensors=(), period=None, delay=0, integral=None, margin=None)
 
     def parameters(self) -> dict[str, Any]:
         """The settings for a summary. What several groups state is a tuple, group by group."""

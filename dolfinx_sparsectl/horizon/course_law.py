@@ -20,6 +20,8 @@ from ..storage.schema import DamageError
 from .course_loops import CourseLoop, CourseLoops
 from .drives import Drive
 from .one_run import OneRun, one_run
+from .relinearised import is_nonlinear
+from .sampled_loops import SampledLoops
 
 # A save holds finite numbers only. This one stands for infinity.
 HUGE = 1e100
@@ -159,6 +161,8 @@ class CourseLaw(Law):
     @classmethod
     def loops(cls, laws: Sequence[Self], testbed: Testbed) -> Loops:
         """The law is told the loads of the sources, in their order."""
+        if is_nonlinear(testbed.setup):
+            return SampledLoops.of(laws, testbed)
         return CourseLoops([CourseLoop(testbed, index, law) for index, law in enumerate(laws)])
 
     def encode(self) -> dict[str, Any]:

@@ -6,7 +6,9 @@ import numpy as np
 
 from ..reduction.setup import Setup
 from ..response.course import Fields
+from ..response.load_cases import LoadCase
 from ..response.loading import Loading
+from ..response.nonlinear_course import BaseRun, linearised_course, true_steps
 from ..runtime.parallel import Array
 
 
@@ -66,6 +68,39 @@ class OneRun:
         raise AssertionError("The step lies outside the horizon.")
 
 
+class TrueRun(OneRun):
+    """The same on a nonlinear PDE, which is linearised about this very run."""
+
+    def __init__(
+        self, setup: Setup, scenario: int, deviations: Sequence[Array], controls: Fields
+    ) -> None:
+        course = setup.courses[scenario].course
+        assert course.pde is not None
+        loads = np.asfortranarray(controls(range(len(course.steps))))
+
+        def cases(index: int) -> list[LoadCase]:
+            return [LoadCase(loads[:, [index]], deviations, name="the given loads")]
+
+        self._course = course
+        self._last = setup.discrete[scenario]
+        self._run = BaseRun(list(true_steps(course.pde, course.recipe, cases, course.base)), loads)
+
+    def steps(self) -> Iterator[Array]:
+        """Go through the steps with the state that each tracks."""
+        return (own.states for own in self._run.steps[:-1])
+
+    def adjoint(self, step: int) -> Array:
+        """The scaled adjoint of a step."""
+        course, loads = self._course, self._run.loads
+        assert course.pde is not None
+        own = linearised_course(course.pde, course.recipe, self._run, self._last)
+        zeros = [np.zeros((len(f.moments.mean), 0)) for f in course.response.forcings]
+        self._loading = Loading(own, zeros)
+        self._controls = lambda stretch: loads[:, stretch]
+        return super().adjoint(step)
+
+
 def one_run(setup: Setup, scenario: int, deviations: Sequence[Array], controls: Fields) -> OneRun:
     """The run on the true PDE of a setup. Collective."""
-    return OneRun(setup, scenario, deviations, controls)
+    kind = OneRun if setup.courses[scenario].course.pde is None else TrueRun
+    return kind(setup, scenario, deviations, controls)

@@ -49,7 +49,8 @@ class Start:
 
     Attributes:
         dials: The flat dials that have acted until then.
-        state: The state as the user gave it, or `None` for the one that settles under those dials.
+        state: The state as the user gave it, or `None` for the one that settles under those dials,
+            or for the initial one of a horizon.
     """
 
     dials: Array
@@ -62,6 +63,10 @@ class SteppedPlant(Protocol):
     @property
     def signals(self) -> Array:
         """What the sensors show now, flat and without their errors."""
+
+    @property
+    def moving_inputs(self) -> dict[str, float]:
+        """The present values of the known inputs that follow the time of a horizon."""
 
     def advance(self, dials: Array, change: Array) -> float:
         """Hold the flat dials for a period, and return the mean of the cost over it.

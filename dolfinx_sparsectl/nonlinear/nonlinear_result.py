@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from mpi4py import MPI
+
 import numpy as np
 
 from ..evaluation.trial import Choices, Trial
@@ -95,6 +97,18 @@ def judged(record: LawRecord) -> LawRecord:
     return replace(record, summary=summary)
 
 
+def warn_if_far(comm: MPI.Comm, error: float, true_adjoints: bool) -> None:
+    """Warn of a `linearisation_error` that is large."""
+    if error > _FAR:
+        advice = "The law is designed on it, so a better one may exist."
+        if true_adjoints:
+            advice = "The law is designed on the PDE itself, but linearisation() is a poor model."
+        message = (
+            f"The linearisation is far from the nonlinear PDE: its objective is off by {error:.0%}"
+        )
+        warn(comm, f"{message}. {advice}")
+
+
 def finished(
     record: LawRecord, refit: Callable[[Any], Result], rounds: int, true_adjoints: bool
 ) -> Result:
@@ -103,15 +117,8 @@ def finished(
     parameters = summary.parameters | {"linearisations": rounds, "true_adjoints": true_adjoints}
     if summary.objective == np.inf:
         warn(comm, "The dials of this design do not settle on the nonlinear PDE, for some loads.")
-    elif (error := summary.linearisation_error or 0.0) > _FAR:
-        advice = "The law is designed on it, so a better one may exist."
-        if true_adjoints:
-            advice = "The law is designed on the PDE itself, but linearisation() is a poor model."
-        warn(
-            comm,
-            f"The linearisation is far from the nonlinear PDE: its objective is off by "
-            f"{error:.0%}. {advice}",
-        )
+    else:
+        warn_if_far(comm, summary.linearisation_error or 0.0, true_adjoints)
     summary = replace(summary, parameters=parameters, lower_bound=None)
     return NonlinearResult(replace(record, summary=summary), refit)
 

@@ -16,16 +16,18 @@ class Demands:
         integral: The periods in which an offset is to fade.
         margin: The least disk margin.
         max_steps: The most that each dial may change in a period.
+        follows: True if the controller is to follow a schedule.
     """
 
     integral: float | None = None
     margin: float | None = None
     max_steps: Array | None = None
+    follows: bool | None = None
 
     @property
     def need_steps(self) -> bool:
         """Whether the controller must know how the plant follows large steps of the dials."""
-        return self.integral is not None or self.max_steps is not None
+        return bool(self.follows) or self.integral is not None or self.max_steps is not None
 
     def steer(self, plant: SampledPlant) -> bool:
         """Whether the controller must know more of a plant than what the random loads do."""

@@ -94,7 +94,8 @@ def encode_plan(plan: ControllerPlan) -> dict[str, Any]:
         "inputs": plan.inputs,
         "braking": law.braking,
         "depth": law.depth,
-        "demands": {"integral": demands.integral, "margin": demands.margin},
+        "demands": {"integral": demands.integral, "margin": demands.margin}
+        | ({"follows": True} if demands.follows else {}),
     }
     content = (steered if demands or plan.inputs else {}) | {
         "period": plan.period,

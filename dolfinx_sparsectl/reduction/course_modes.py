@@ -33,6 +33,7 @@ class CourseModes:
         variance: Twice what all random directions add to the objective without control.
         omitted: The part of `variance` that the modes lack.
         error: The standard error of both.
+        wanted: The number of modes that the user has asked for, if any.
     """
 
     course: Course
@@ -42,6 +43,7 @@ class CourseModes:
     variance: float
     omitted: float
     error: float
+    wanted: int | None
 
     @property
     def directions(self) -> Array:
@@ -118,6 +120,7 @@ def find_course_modes(course: Course, modes: int | None) -> CourseModes:
         float(omitted[0]),
         float(omitted[kept]),
         error,
+        modes,
     )
 
 

@@ -9,13 +9,17 @@ import numpy as np
 
 from ..linalg.rank_groups import ranks_on_node
 from ..problem.statement import Statement
+from ..response.course import Course
 from ..response.linear_course import fixed_data, linear_course, step_statement
+from ..response.nonlinear_course import BaseRun, first_run, linearised_course
+from ..response.nonlinear_pde import NonlinearPDE
 from ..response.recipe import Recipe
 from ..runtime.errors import InputError
 from ..runtime.memory import check_fits
 from ..runtime.parallel import collective, largest
 from ..runtime.progress import stage, warn
 from .course_modes import find_course_modes
+from .operating import linear_statement
 from .setup import Setup
 
 # For each step a rank holds so many states, and at least so many numbers of its small model.
@@ -31,6 +35,8 @@ def set_up_horizon(
     timing = stated[0].timing
     assert timing is not None
     check_horizon(stated)
+    if len({own.residual is None for own in stated}) > 1:
+        raise InputError("Scenarios that mix linear and nonlinear PDEs are not supported.")
     recipes = [Recipe(own, fixed_data(own)) for own in stated]
     with ExitStack() as stack:
         for recipe in recipes:
@@ -38,12 +44,35 @@ def set_up_horizon(
         warn_of_idle_time(stated, recipes)
         for recipe in recipes:
             recipe.go_to(timing.end)
-        setup = set_up_steps([step_statement(own) for own in stated])
-        with stage("assemble"):
-            courses = [*map(linear_course, stated, recipes, setup.discrete)]
+        if stated[0].residual is None:
+            setup = set_up_steps([step_statement(own) for own in stated])
+            with stage("assemble"):
+                courses = [*map(linear_course, stated, recipes, setup.discrete)]
+        else:
+            pdes = [*map(NonlinearPDE, stated)]
+            runs = [*map(first_run, pdes, recipes)]
+            setup, courses = courses_about(pdes, recipes, runs, set_up_steps)
     with stage("modes"):
         found = tuple(find_course_modes(course, modes) for course in courses)
     return replace(setup, statements=tuple(stated), courses=found)
+
+
+def courses_about(
+    pdes: Sequence[NonlinearPDE],
+    recipes: Sequence[Recipe],
+    runs: Sequence[BaseRun],
+    set_up_steps: Callable[[Sequence[Statement]], Setup],
+) -> tuple[Setup, list[Course]]:
+    """The setup of the last step, and the courses, of PDEs that are linearised about some runs."""
+    with ExitStack() as stack:
+        for pde, recipe in zip(pdes, recipes, strict=True):
+            assert pde.stated.timing is not None
+            stack.enter_context(recipe.running())
+            recipe.go_to(pde.stated.timing.end)
+        linear = map(linear_statement, pdes, (run.steps[-2].states for run in runs))
+        setup = set_up_steps([*map(step_statement, linear)])
+    with stage("assemble"):
+        return setup, [*map(linearised_course, pdes, recipes, runs, setup.discrete)]
 
 
 def check_horizon(stated: Sequence[Statement]) -> None:

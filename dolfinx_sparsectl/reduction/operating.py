@@ -64,7 +64,7 @@ def relinearised(setup: Setup, states: Sequence[Array]) -> Setup:
 def linearised_setup(nonlinear: Nonlinearity, targets: Sequence[object] | None = None) -> Setup:
     """The setup at its `states`, perhaps with the `targets` as they were read before."""
     with nonlinear.held():
-        linear = [*map(_linear_statement, nonlinear.pdes, nonlinear.states)]
+        linear = [*map(linear_statement, nonlinear.pdes, nonlinear.states)]
         read = linear if targets is None else [*map(_with_target, linear, targets)]
         setup = nonlinear.reduce(read)
     if setup.is_complex:
@@ -77,8 +77,8 @@ def _with_target(stated: Statement, target: object) -> Statement:
     return replace(stated, target=target)
 
 
-def _linear_statement(pde: NonlinearPDE, state: Array) -> Statement:
-    """The sources keep the moments that the PDE has read."""
+def linear_statement(pde: NonlinearPDE, state: Array) -> Statement:
+    """A PDE's linearisation at a state. The sources keep the moments that the PDE has read."""
     pairs = zip(pde.stated.sources, pde.moments, strict=True)
     sources = tuple(replace(source, moments=lambda _, own=own: own) for source, own in pairs)  # type: ignore[misc]
     return linearised(replace(pde.stated, sources=sources), state)

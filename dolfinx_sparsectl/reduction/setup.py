@@ -106,7 +106,7 @@ class Setup:
     def kind(self) -> str:
         """What the user has stated, for messages. A layout is refitted within one kind."""
         if self.statements[0].timing:
-            return "a Horizon"
+            return f"a {'non' * bool(self.statements[0].residual)}linear Horizon"
         return f"a {'non' * bool(self.nonlinear)}linear problem without a Horizon"
 
     @property

@@ -12,6 +12,7 @@ from ..linalg.theta_scheme import ThetaScheme
 from ..problem.statement import Timing
 from ..runtime.parallel import Array, Mask
 from .maps import SteadyResponse
+from .nonlinear_pde import NonlinearPDE
 from .recipe import Recipe
 
 # Dense products take the columns of several steps at once, up to so many.
@@ -66,6 +67,7 @@ class Course:
         base_loads: The load of the base run's control in each step, or `None` if it has none.
         source_loads: If the sources' load changes from step to step: what a step adds to it, given
             columns of each source's deviation.
+        pde: The nonlinear PDE of which this is a linearisation, if its true runs are wanted.
     """
 
     timing: Timing
@@ -78,6 +80,7 @@ class Course:
     pulls: Array
     base_loads: Array | None = None
     source_loads: Callable[[int, Sequence[Array]], Array] | None = None
+    pde: NonlinearPDE | None = None
 
     @cached_property
     def scheme(self) -> ThetaScheme:

@@ -1,6 +1,5 @@
 """The course of a linear PDE: one matrix for all steps, and the run without control."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -20,12 +19,12 @@ from .recipe import COMPLEX, Recipe
 _OVERFLOW = 1e70
 
 
-def fixed_data(
-    stated: Statement, names: Sequence[str] = ("a", "rate", "inertia")
-) -> dict[str, Any]:
-    """The arguments that must not change with the time, by name."""
+def fixed_data(stated: Statement) -> dict[str, Any]:
+    """The arguments that must not change with the time, by name. A nonlinear F may."""
+    forms = stated.residual or stated
+    operator = {} if stated.residual else {"a": stated.a}
     others = {"acts_on": stated.acts_on, "track": stated.track, "weight": stated.observe.weight}
-    return {name: getattr(stated, name) for name in names} | others
+    return operator | {"rate": forms.rate, "inertia": forms.inertia} | others
 
 
 def step_statement(stated: Statement) -> Statement:

@@ -101,6 +101,12 @@ class NonlinearPDE:
                 for own, guess in zip(batch, guesses[span], strict=True)
             ]
 
+    def held_at(self, state: Array, case: LoadCase) -> tuple[Array, Array]:
+        """A state with the Dirichlet values put in, and the further loads that hold it there."""
+        loads, values = self._mean_data()
+        state = np.where(self._free[:, None] > 0, state, values)
+        return state, self._free[:, None] * (self._forms.residual(state, case) - loads)
+
     def jacobian(self, state: Array, case: LoadCase) -> SparseMatrix:
         """The derivative of a case's residual. Its fixed rows are zero, and all columns kept."""
         return self._matrix(self._forms.jacobian(state, case))

@@ -45,12 +45,19 @@ class Recipe:
         self._user = user = stated.origin[0] if stated.origin else stated
         timing, space, region = stated.timing, stated.space, stated.observe
         moving = [stated.a, stated.L, stated.target, *user.bcs]
-        self._data = UserData([*moving, *fixed.values(), timing and timing.time])
+        moving += [] if stated.residual is None else [stated.residual.form]
+        moving += stated.input_constants.constants.values() if stated.input_constants else []
+        constant = {name: [item] for name, item in fixed.items()} | {
+            f"Source {index} of uncertainty": source.fingerprint.items
+            for index, source in enumerate(stated.sources)
+        }
+        unmoved = [item for items in constant.values() for item in items]
+        self._data = UserData([*moving, *unmoved, timing and timing.time])
         self._moving = UserData(moving)
         self._load = None if stated.L is None else space.vector_assembler(stated.L)
         with self._data.held():
             self._set(timing.end if timing else 0.0)
-            self._fixed = {name: UserData([item]) for name, item in fixed.items()}
+            self._fixed = {name: UserData(items) for name, items in constant.items()}
             self._sources = [source.fingerprint.renewed() for source in stated.sources]
             self._target = target_expression(space, region, stated.track, stated.target)
         self._nodes = None
@@ -97,18 +104,34 @@ class Recipe:
         """Let the data take their values at a time."""
         self._set(time)
         changed = [name for name, data in self._fixed.items() if data.has_changed()]
-        for index, then in enumerate(self._sources):
-            now = then.renewed()
-            if (now.shared, now.plain) != (then.shared, then.plain):
-                changed.append(f"Source {index} of uncertainty")
+        self._refuse(changed)
+        if self._nodes is not None and callable(self._stated.target):
+            fill(self._target, self._nodes.rows, self._nodes.read(self._stated.target, "target"))
+
+    def _refuse(self, changed: list[str]) -> None:
         with collective(self._comm):
             if changed:
                 raise InputError(
                     f"{changed[0]} changes with the time, but in a Horizon only L, target and the "
                     "Dirichlet values may."
                 )
-        if self._nodes is not None and callable(self._stated.target):
-            fill(self._target, self._nodes.rows, self._nodes.read(self._stated.target, "target"))
+
+    def inputs(self) -> dict[str, float]:
+        """The values of the known inputs."""
+        constants = self._stated.input_constants
+        return {} if constants is None else constants.values(self._comm)
+
+    def moving_inputs(self) -> list[str]:
+        """The known inputs that `time` sets. This needs no `running`."""
+        timing, stated = self._stated.timing, self._stated.inputs
+        if timing is None or not self._stated.input_constants:
+            return []
+        moving = set()
+        with self.running():
+            for index in range(timing.steps + 1):
+                self.go_to(timing.data_time(index))
+                moving |= {name for name, value in self.inputs().items() if value != stated[name]}
+        return [name for name in stated if name in moving]
 
     def follows_time(self) -> bool:
         """Whether any of the data differ between two steps."""
@@ -120,6 +143,10 @@ class Recipe:
             target = [] if self._nodes is None else [self._target.x.array]
             return np.concatenate([np.zeros(0), *map(np.ravel, [*self._moving.now(), *target])])
 
+        self.go_to(0.0)
+        # A source may hold callables, which show a change only in their values.
+        changes = [then.renewed().plain != then.plain for then in self._sources]
+        self._refuse([f"Source {index} of uncertainty" for index in np.flatnonzero(changes)])
         last = values(timing.steps)
         return any(largest(self._comm, values(index) != last) for index in range(timing.steps))
 

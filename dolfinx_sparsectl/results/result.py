@@ -13,7 +13,7 @@ from ..laws.record import LawRecord
 from ..laws.scaling import nodal_controls
 from ..linalg.scalars import Scalars
 from ..problem.control_problem import ControlProblem, problem_of
-from ..runtime.errors import InputError
+from ..problem.linearisation import linearised
 from ..runtime.parallel import Array
 from ..spaces.nodes import fill
 from .control_law import ControlLaw
@@ -96,15 +96,17 @@ class Result(ControlLaw):
 
         Its states are absolute, and it takes the same realisations. A `RandomCoefficient` acts in
         it as a load. It shares the user's Constants and Functions, but not `y` and the random
-        coefficients. A linear problem is its own linearisation.
+        coefficients. A linear problem is its own linearisation. For a `Horizon`, the state is that
+        of its last step.
 
         Args:
             scenario: Which of several `Scenarios` it is, counted from zero.
         """
-        stated = self._own.setup.statements[self._check_request(scenario, False, None)]
-        if stated.timing is not None:
-            raise InputError("linearisation is not supported for a Horizon, whose state moves.")
-        return problem_of(stated)
+        index, setup = self._check_request(scenario, False, None), self._own.setup
+        stated = setup.statements[index]
+        if setup.courses and stated.residual is not None:
+            stated = linearised(stated, setup.courses[index].course.base[:, -2:-1])
+        return problem_of(replace(stated, timing=None))
 
     def refit(self, problem_or_model: Any = None) -> "Result":
         """Keep the layout and solve again with β = 0, so that the controls no longer shrink.

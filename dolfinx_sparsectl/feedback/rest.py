@@ -1,0 +1,74 @@
+"""The settled problem that a horizon ends in, and the plant of any kind of problem."""
+
+from contextlib import ExitStack
+from dataclasses import replace
+
+from ..laws.testbed import Start, Testbed
+from ..problem.statement import Statement
+from ..reduction.course_modes import CourseModes
+from ..reduction.reduce import set_up
+from ..reduction.setup import Setup
+from ..response.recipe import Recipe
+from ..runtime.errors import SingularOperatorError
+from ..spaces.fingerprints import frozen
+from .dynamics import Dynamics
+from .live_stages import NewtonStages, RecipeStages
+from .stage_pdes import StagePDE
+from .stepping import Stepper
+
+
+def rest_setup(setup: Setup, size: int | None = None) -> Setup:
+    """That of a horizon's last data, with `size` as the rank and the modes. Collective.
+
+    Known inputs that follow the time are part of those data, and no inputs any more.
+    """
+    with ExitStack() as stack:
+        for modes in setup.courses:
+            stack.enter_context(modes.course.recipe.running())
+        stated = [*map(_last_statement, setup.statements, setup.courses)]
+        try:
+            return set_up(stated, setup.probabilities, size, size, None)
+        except SingularOperatorError as error:
+            raise SingularOperatorError(
+                f"A controller holds the last data of its Horizon, so these need a steady state. "
+                f"{error}"
+            ) from error
+
+
+def _last_statement(stated: Statement, modes: CourseModes) -> Statement:
+    course, constants, residual = modes.course, stated.input_constants, stated.residual
+    moving = course.recipe.moving_inputs()
+    course.recipe.go_to(course.timing.end)
+    inputs = {name: value for name, value in stated.inputs.items() if name not in moving}
+    if constants is not None:
+        kept = {name: constants.constants[name] for name in inputs}
+        constants = replace(constants, constants=kept) if kept else None
+    if residual is not None:
+        residual = replace(residual, guess=stated.space.functions(course.base[:, -2])[0])
+    last = replace(stated, timing=None, inputs=inputs, input_constants=constants, residual=residual)
+    if residual is not None:
+        return last
+    late = ("track", "target", "rate", "inertia")
+    return replace(last, **{name: frozen(getattr(last, name), last.space.mesh) for name in late})
+
+
+def stepper(
+    testbed: Testbed, scenario: int, dynamics: Dynamics, start: Start, seed: int | None
+) -> Stepper:
+    """One scenario of any problem, whose settled and linear form has these `dynamics`."""
+    setup, pencil = testbed.setup, dynamics.pencil
+    assert testbed.installation is not None
+    pde = StagePDE(pencil)
+    if setup.courses:
+        course = setup.courses[scenario].course
+        if course.pde is None:
+            pde = RecipeStages(pencil, course.recipe, setup.statements[scenario])
+        else:
+            pde = NewtonStages(pencil, course.recipe, course.pde, course.base[:, :1])
+    elif setup.nonlinear is not None:
+        true = setup.nonlinear.pdes[scenario]
+        with setup.nonlinear.held():
+            # A callable target may give other values by now.
+            recipe = Recipe(replace(true.stated, target=setup.discrete[scenario].target), {})
+        pde = NewtonStages(pencil, recipe, true, setup.nonlinear.states[scenario])
+    return Stepper(pde, dynamics, testbed.installation, scenario, start, seed)
