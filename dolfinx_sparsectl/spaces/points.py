@@ -70,10 +70,12 @@ def _push(mesh: dmesh.Mesh, cells: Indices, reference: Array, derivatives: int =
 
 def vertex_points(mesh: dmesh.Mesh, place: Entities) -> Array:
     """The vertices of the entities, each once, of shape (vertices, 3)."""
-    corners = np.array(basix.topology(mesh.basix_cell())[place.dim])[place.sides]
     used = np.zeros(len(mesh.geometry.x), dtype=bool)
-    used[compat.geometry_dofmap(mesh)[place.cells[:, None], corners]] = True
-    return mesh.geometry.x[used]
+    for side, corners in enumerate(basix.topology(mesh.basix_cell())[place.dim]):
+        nodes = compat.geometry_dofmap(mesh).take(place.cells[place.sides == side], axis=0)
+        for corner in corners:
+            used[nodes[:, corner]] = True
+    return mesh.geometry.x.compress(used, axis=0)
 
 
 def midpoints(mesh: dmesh.Mesh, place: Entities) -> Spots:

@@ -192,7 +192,10 @@ class NewtonSystem:
         Together they add less than one to the trace of the preconditioned matrix.
         """
         weights, lighter = self._cost.per_row(1 / self.diagonal), []
-        local = [(weights * row_dots(basis, basis)) @ slope**2 for slope, basis in self._couplings]
+        local = [
+            np.einsum("i,ij,ij->j", weights * row_dots(basis, basis), slope, slope)
+            for slope, basis in self._couplings
+        ]
         for (slope, basis), traces in zip(self._couplings, sum_each(self.comm, local), strict=True):
             order = np.argsort(traces)
             weak = np.cumsum(traces[order]) < 1 / len(self._couplings)

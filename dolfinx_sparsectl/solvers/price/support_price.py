@@ -169,6 +169,7 @@ class SupportPrice:
         # Nodes far from switching on are left out. If one was needed, the next pass finds it.
         nodes = np.flatnonzero((rho > 0) | (adjoint_rms > 0.8 * beta))
         rows = cost.rows(nodes)
+        del adjoint_rms
         # A model that gained little in the last pass is not worth solving closely: aim at a
         # tenth of the gap that the same gain would leave, but always at 1% and never at noise.
         share = max(1e-4, min(1, certificate.gap / self._last_gap) / 10)
