@@ -44,10 +44,11 @@ def _compile(form: ufl.Form) -> fem.Form:
     return fem.form(_prepared(form))
 
 
-def _assemble_matrix(form: ufl.Form) -> PETSc.Mat:
+def _compile_bilinear(form: ufl.Form) -> tuple[fem.Form, Scalars | None]:
+    """The compiled form, and the Constants to assemble it with if they may not be its own."""
     prepared, shared = _prepared(form), _shared.get()
     if shared is None:
-        return fem_petsc.assemble_matrix(fem.form(prepared))
+        return fem.form(prepared), None
     # The signature has all of a form but the objects that hold its data.
     mesh = prepared.integrals()[0].ufl_domain().ufl_cargo()
     spaces = [argument.ufl_function_space() for argument in prepared.arguments()]
@@ -56,8 +57,20 @@ def _assemble_matrix(form: ufl.Form) -> PETSc.Mat:
     if largest(mesh.comm, key not in shared):
         shared[key] = fem.form(prepared), prepared  # No other object may take those ids.
     values = [np.empty(0), *(constant.value.ravel() for constant in prepared.constants())]
-    constants = np.concatenate(values, dtype=PETSc.ScalarType)
-    return fem_petsc.assemble_matrix(shared[key][0], constants=constants)
+    return shared[key][0], np.concatenate(values, dtype=PETSc.ScalarType)
+
+
+def _owned_rows(matrix: la.MatrixCSR) -> sp.csr_array:
+    """The summed rows of an assembled matrix without blocks, with global column numbers."""
+    matrix.scatter_reverse()
+    rows, columns = matrix.index_map(0), matrix.index_map(1)
+    starts = matrix.indptr[: rows.size_local + 1]
+    numbers = np.concatenate([np.arange(*columns.local_range), columns.ghosts])
+    indices = numbers.astype(PETSc.IntType)[matrix.indices[: starts[-1]]]
+    owned = (matrix.data[: starts[-1]].copy(), indices, starts.astype(PETSc.IntType))
+    result = sp.csr_array(owned, shape=(rows.size_local, columns.size_global))
+    result.sort_indices()
+    return result
 
 
 def _prepared(form: ufl.Form) -> ufl.Form:
@@ -102,7 +115,12 @@ def assemble_rows(
     form: ufl.Form, rows: Indices | None = None, columns: Indices | None = None
 ) -> sp.csr_array:
     """Assemble a bilinear form, and keep the given owned rows and columns, or all."""
-    matrix = _assemble_matrix(form)
+    compiled, constants = _compile_bilinear(form)
+    scalar = all(v.ufl_function_space().dofmap.index_map_bs == 1 for v in form.arguments())
+    if scalar and rows is None and columns is None:
+        # DOLFINx fills a matrix of its own faster than one of PETSc.
+        return _owned_rows(fem.assemble_matrix(compiled, constants=constants))
+    matrix = fem_petsc.assemble_matrix(compiled, constants=constants)
     matrix.assemble()
     if rows is not None or columns is not None:
         selections = [
