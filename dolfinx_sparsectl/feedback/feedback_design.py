@@ -18,8 +18,9 @@ from ..reduction.reduce import Solvable, setup_of
 from ..results.result import Result
 from ..runtime.errors import InputError
 from ..runtime.progress import log, stage, warn
+from ..runtime.search_progress import begin_stage, note_objective
 from ..solvers.core.solution import Iteration
-from .controller_design import ControllerDesign, design_controller
+from .controller_design import ControllerDesign, design_rival
 from .controller_files import ratings_of
 from .demands import demands_of, warn_of_sums
 from .dynamics import dynamics_of
@@ -60,6 +61,7 @@ def place_in_time(
     with stage("optimise"):
         layouts, objectives = shortlist(catalogue, dynamics, request.delay, request.seed)
     best, errors = None, []
+    begin_stage("controllers on the whole mesh")
     for layout in layouts:
         installed = Installation(catalogue, *layout, earlier)
         with stage("certify"):
@@ -67,12 +69,16 @@ def place_in_time(
                 InstalledModel(own, installed, i, request.delay) for i, own in enumerate(dynamics)
             ]
             demands = demands_of(request, installed)
+            ceiling = np.inf if best is None else best[0].judgement.objective
             try:
-                design = design_controller(models, request.delay, request.seed, demands)
+                design = design_rival(models, request.delay, request.seed, demands, ceiling)
             except UnstabilisableError as error:
                 errors.append(error)
                 continue
+        if design is None:
+            continue
         log(setup.nodes.comm, f"controller: objective {design.judgement.objective:.6e}")
+        note_objective(design.judgement.objective)
         if best is None or design.judgement.objective < (1 - _BETTER) * best[0].judgement.objective:
             best = (design, models)
     if best is None:

@@ -35,7 +35,7 @@ from .dial_loops import settled_loop
 from .dynamics import Dynamics, dynamics_of
 from .in_time import LoopsInTime, RunawayLoops
 from .judgement import InstalledModel
-from .stepping import Stepper
+from .rest import rest_setup, stepper
 
 _HAS_MEMORY = (
     "A design with a period has dials that depend on past readings: get them from "
@@ -136,8 +136,15 @@ class FeedbackLaw(Law):
         """Refuse, since only the controller knows the past."""
         raise InputError(_HAS_MEMORY)
 
-    def change(self, own: Testbed, scenario: int, given: LawInput, exact: bool) -> Array:
-        """The state that settles under the `applied` dials, at the given or the mean loads."""
+    def mean_loads(self, testbed: Testbed, scenario: int) -> Array:
+        """That of the mean dials."""
+        assert testbed.installation is not None
+        return testbed.installation.load_of(scenario, self.mean)
+
+    def forcing(
+        self, own: Testbed, scenario: int, given: LawInput, exact: bool
+    ) -> tuple[list[Array], Array]:
+        """The `applied` dials, at the given or the mean loads."""
         assert own.installation is not None
         dials = self.amplitudes(own.nodes.comm, replace(given, realisations=()))
         discrete = own.setup.discrete[scenario]
@@ -145,7 +152,7 @@ class FeedbackLaw(Law):
         if given.realisations:
             sources = projections_of(discrete, [np.zeros((len(zero), 0)) for zero in deviations])
             deviations = replace(self, projections=sources).deviations(LawInput(given.realisations))
-        return own.installation.settled(scenario, dials, deviations)
+        return deviations, own.installation.load_of(scenario, dials)
 
     def _moved(self, change: Array) -> Self:
         return replace(self, told=change)
@@ -170,11 +177,11 @@ class FeedbackLaw(Law):
 
     def plant(self, testbed: Testbed, scenario: int, seed: int, start: Start) -> SteppedPlant:
         """The PDE on the whole mesh."""
-        assert testbed.installation is not None
-        model = self.model if testbed.is_own else None
-        discrete = testbed.setup.discrete[scenario]
-        dynamics = model.dynamics if model else Dynamics(discrete, self.plan.period, 1.0)
-        return Stepper(dynamics, testbed.installation, scenario, start, seed)
+        setup = testbed.setup
+        if self.model is not None and testbed.is_own:
+            return stepper(testbed, scenario, self.model.dynamics, start, seed)
+        discrete = (rest_setup(setup, 0) if setup.courses else setup).discrete[scenario]
+        return stepper(testbed, scenario, Dynamics(discrete, self.plan.period, 1.0), start, seed)
 
     @classmethod
     def loops(cls, laws: Sequence[Self], testbed: Testbed) -> Loops:
