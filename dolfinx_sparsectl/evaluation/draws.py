@@ -1,7 +1,7 @@
 """Outcomes of all sources of uncertainty, for a PDE that must be solved for each of them."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Self
 
@@ -94,7 +94,7 @@ def listed_draws(response: SteadyResponse, numbers: range) -> Draws:
     return Draws.of(response, _with_snapshots(response, noise, picks), names)
 
 
-def _with_snapshots(response: SteadyResponse, noise: Array, picks: dict[int, Indices]) -> Array:
+def _with_snapshots(response: SteadyResponse, noise: Array, picks: Mapping[int, Indices]) -> Array:
     """Overwrite the rows of each source of snapshots with the noise that picks one."""
     parts = _by_source(response, noise)
     for index, own in picks.items():
@@ -105,7 +105,7 @@ def _with_snapshots(response: SteadyResponse, noise: Array, picks: dict[int, Ind
 
 def mirrored(block: Array) -> Array:
     """Each column, followed by its negative."""
-    return np.kron(block, [1.0, -1.0])
+    return np.stack([block, -block], axis=2).reshape(len(block), 2 * block.shape[1])
 
 
 class FreshSamples:

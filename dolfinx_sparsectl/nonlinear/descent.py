@@ -183,7 +183,9 @@ class Descent:
         trackings = [self._tracking(centre, index) for index in range(len(self._costs))]
         models = [Surrogate(self._problem.cost, tracking) for tracking in trackings]
         for index, model in enumerate(models):
+            model.begin_move(centre.controls[index])
             model.end_move(centre.controls[index], centre.values[index], centre.adjoints[index])
+            model.forget_move()
         return replace(self._problem, scenarios=trackings), models
 
     def _tracking(self, centre: Centre, index: int) -> Tracking:

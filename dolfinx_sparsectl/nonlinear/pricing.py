@@ -3,6 +3,8 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from ..runtime.parallel import Array, Mask
 from ..solvers.core.costs import ControlCost, SparseProblem
 from ..solvers.core.solution import Certificate, Solution
@@ -13,7 +15,8 @@ from ..solvers.price.projected import ProjectedNIRLS, ProjectedSolver
 from ..solvers.price.proximal import BoxedCost
 from ..solvers.price.semismooth import boxed_certificate
 
-_MOST_STEPS = ProjectedNIRLS().max_iterations
+# A model that takes more steps is at round-off, and the next will go on from there.
+_MOST_STEPS = 200
 
 
 @dataclass(frozen=True)
@@ -40,13 +43,15 @@ class Pricing:
             return MassSolver(problem, self.peaks, tol, _MOST_STEPS).solve(self.beta)
         if self.box is not None:
             return BoxedSolver(problem, models).solve(self.box, tol, _MOST_STEPS)
-        return ProjectedSolver(problem, ProjectedNIRLS(tol), models).solve(self.beta, self.layout)
+        method = ProjectedNIRLS(tol, _MOST_STEPS)
+        return ProjectedSolver(problem, method, models).solve(self.beta, self.layout)
 
     def certify(self, models: Sequence[Surrogate]) -> Certificate:
         """The objective, and the gap that the adjoints would leave to a convex problem."""
         if self.box is not None:
             return boxed_certificate(self.cost, self.box, models)
-        return certify(self.cost, self.beta, models, 1.0 if self.layout is None else self.layout)
+        allowed = 1.0 if self.layout is None else self.layout.astype(np.float64)
+        return certify(self.cost, self.beta, models, allowed)
 
     def gains(self, rms: Array) -> Array:
         """What takes the adjoint to the control at each node, at a stationary point."""

@@ -101,7 +101,8 @@ class TrueTracking:
                 y + step @ a[:, None] for y, a in zip(near.states, self._amplitudes, strict=True)
             ]
         cases = self._draws.cases(loads[:, :leading] @ self._amplitudes.T / root)
-        costs, states, adjoint_states = self.solve(cases, guesses, near and near.adjoint_states)
+        starts = None if near is None else near.adjoint_states
+        costs, states, adjoint_states = self.solve(cases, guesses, starts)
         adjoint = self.linear.loads - image
         rest = row_dots((self.linear.loads + adjoint)[:, leading:], control[:, leading:])
         value = self._probability * costs.mean() + self._unsampled - total(response.comm, rest) / 2
