@@ -21,11 +21,12 @@ from ..online.plan import ControllerPlan
 from ..online.riccati import stein
 from ..online.signals import Failures
 from ..runtime.parallel import Array, on_root, share_out
-from ..solvers.feedback.finite_time import LimitedRuns, Spread, tracking_under
+from ..solvers.feedback.finite_time import LimitedRuns, PairOfRuns, Spread, tracking_under
 from .mean_runs import MeanPlant, MeanRun, averaged, quiet_step
 
-# The pairs of runs with limits take about so many periods in all, within these two numbers.
-_PERIODS, _FEWEST_PAIRS, _MOST_PAIRS = 6000, 6, 64
+# The runs with limits come so many pairs at a time, until their standard error is this share of the
+# objective, or until they have had about so many periods.
+_PAIRS, _PRECISION, _PERIODS = 6, 5e-3, 3000
 
 
 @dataclass(frozen=True)
@@ -156,8 +157,7 @@ class FollowingLoop:
         issued = run.dials[plan.delay :]
         fresh = partial(quiet_step, plan, failures, self._change)
         runs = LimitedRuns(loop, self._start(), fresh, run.readings, issued)
-        count = int(np.clip(_PERIODS // len(issued), _FEWEST_PAIRS, _MOST_PAIRS))
-        pairs = share_out(self._comm, lambda k: runs.pair((self._testbed.seed, 41, k)), count)
+        pairs, error = self._pairs(runs, len(issued), self._objective(run))
         shifts = np.array([pair.dials.mean(axis=0) for pair in pairs])
         shift, dials = shifts.mean(axis=0), np.concatenate([pair.dials for pair in pairs])
         tracking = np.mean([pair.tracking for pair in pairs], axis=0) - tracking_under(loop, shift)
@@ -165,13 +165,23 @@ class FollowingLoop:
         moved = run
         if np.max(abs(shift)) > 1e-7 * np.max(abs(dials)):
             moved = self._plant.under(run.dials + np.pad(shift, ((plan.delay, 0), (0, 0))))
-        costs = [pair.tracking.mean() + plant.prices @ pair.squares / 2 for pair in pairs]
         # What the shift does to the mean run is about as uncertain as the shift itself.
         doubt = np.linalg.norm(shifts.std(axis=0, ddof=1)) / (np.linalg.norm(shift) or 1.0)
-        error = np.std(costs, ddof=1) + doubt * abs(self._objective(moved) - self._objective(run))
+        error += doubt * abs(self._objective(moved) - self._objective(run)) / len(pairs) ** 0.5
         saturation = np.mean(limits.reached(issued + dials), axis=(0, 1))
         tracking = np.pad(tracking, (0, plan.delay), mode="edge")
-        return _Limited(moved, tracking, variance, saturation, float(error) / count**0.5)
+        return _Limited(moved, tracking, variance, saturation, float(error))
+
+    def _pairs(self, runs: LimitedRuns, periods: int, scale: float) -> tuple[list[PairOfRuns], float]:
+        """Enough pairs of runs, and the standard error of what they add to the objective."""
+        pairs, prices = list[PairOfRuns](), self._model.plant.prices
+        while True:
+            seed = (self._testbed.seed, 41, len(pairs))
+            pairs += share_out(self._comm, partial(runs.pair, seed), _PAIRS)
+            costs = [pair.tracking.mean() + prices @ pair.squares / 2 for pair in pairs]
+            error = float(np.std(costs, ddof=1)) / len(pairs) ** 0.5
+            if error <= _PRECISION * scale or len(pairs) * periods >= _PERIODS:
+                return pairs, error
 
     def _steps(self, run: MeanRun, law: Compensator) -> Iterator[RandomState]:
         """Go through the steps with their mean states, and all with the mean of the spread."""

@@ -132,9 +132,10 @@ class LimitedRuns:
         self._readings = readings
         self._dials = dials
 
-    def pair(self, seed: tuple[int, ...]) -> PairOfRuns:
+    def pair(self, seed: tuple[int, ...], number: int) -> PairOfRuns:
         """Draw the loads and the sensors' errors, and run."""
-        plant, law, rng = self._loop.plant, self._loop.law, np.random.default_rng(seed)
+        plant, law = self._loop.plant, self._loop.law
+        rng = np.random.default_rng((*seed, number))
         steps, signs = [self._stepper() for _ in range(2)], np.array([1.0, -1.0, 1.0])
 
         def draw(root: Array) -> Array:
