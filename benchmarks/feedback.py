@@ -1,12 +1,20 @@
 """Measure the design in time against its speed targets, in processor seconds on one rank.
 
-The rival is pyMOR's LQG balanced truncation: `pip install pymor`.
+The rival is pyMOR's LQG balanced truncation: `pip install pymor`. The rows "wake", "office" and
+"frame" compare with the package in another folder, such as a clone of commit 5ec907e:
+
+    python benchmarks/feedback.py wake office frame --source ../clone
 """
 
 import argparse
+import json
+import os
+import subprocess
+import sys
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -17,6 +25,7 @@ import scipy.sparse as sp
 import ufl
 from dolfinx import fem
 from dolfinx import mesh as dmesh
+from run import ROOT, Runs, line
 
 import dolfinx_sparsectl as sc
 from dolfinx_sparsectl.feedback.judgement import InstalledModel, judge
@@ -230,17 +239,68 @@ def against_pymor(cells: int) -> None:
             break
 
 
+def in_turns(repeats: int, *jobs: tuple[Path, str]) -> list[Runs]:
+    """Run `designs.py` in fresh processes, each for the package in a folder and with arguments."""
+
+    def run(source: Path, arguments: str) -> dict:
+        script = Path(__file__).with_name("designs.py")
+        paths = os.pathsep.join(filter(None, (str(source), os.environ.get("PYTHONPATH"))))
+        environment = os.environ | {"PYTHONPATH": paths, "OMP_NUM_THREADS": "1"}
+        command = [sys.executable, str(script), *arguments.split()]
+        return json.loads(subprocess.check_output(command, env=environment).splitlines()[-1])
+
+    rounds = [[run(*job) for job in jobs] for _ in range(repeats)]
+    return [Runs(runs) for runs in zip(*rounds, strict=True)]
+
+
+def compared(ours: Runs, theirs: Runs) -> str:
+    """The times and the objectives of two designs."""
+    objectives = (f"{runs[0]['objective']:.5g}" for runs in (ours, theirs))
+    return f"{ours} against {theirs}; objectives {' and '.join(objectives)}"
+
+
+def wake_rows(source: Path, repeats: int) -> None:
+    """A free layout for the wake, over the time of a fixed one in the other folder."""
+    ours, theirs = in_turns(repeats, (ROOT, "free_wake"), (source, "fixed_wake"))
+    label = "The wake, a free layout over a fixed one"
+    print(line(label, compared(ours, theirs), ours.all() / theirs.all(), "≤ 4×"))
+
+
+def office_rows(source: Path, repeats: int) -> None:
+    """The README's office and its failures, against its design in the other folder."""
+    ours, theirs = in_turns(repeats, (ROOT, "readme_office failures"), (source, "readme_office"))
+    print(line("The README's office", compared(ours, theirs), theirs.all() / ours.all(), "≥ 2×"))
+    detail = f"{np.median(ours.all('failures')):.3g} s against {theirs}"
+    print(
+        line("Its failures over that design", detail, ours.all("failures") / theirs.all(), "≤ 0.5×")
+    )
+
+
+def frame_rows(source: Path, repeats: int) -> None:
+    """A free search for accelerometers, against that in the other folder."""
+    ours, theirs = in_turns(repeats, (ROOT, "frame"), (source, "frame"))
+    label = "The frame's accelerometers"
+    print(line(label, compared(ours, theirs), theirs.all() / ours.all(), "≥ 4×"))
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument(
         "which", nargs="*", default=["static", "scaling", "pymor"], help="(%(default)s)"
     )
     parser.add_argument("--cells", type=int, default=64, help="across the duct (%(default)s)")
+    parser.add_argument("--source", type=Path, help="the folder of the package to compare with")
+    parser.add_argument("--repeats", type=int, default=3, help="of those rows (%(default)s)")
     args = parser.parse_args()
+    rows = {"wake": wake_rows, "office": office_rows, "frame": frame_rows}
+    is_package = args.source and (args.source / "dolfinx_sparsectl").is_dir()
+    if rows.keys() & set(args.which) and not is_package:
+        parser.error("wake, office and frame need a --source that holds dolfinx_sparsectl/.")
     tasks = {
         "static": against_static,
         "scaling": scaling,
         "pymor": lambda: against_pymor(args.cells),
     }
+    tasks |= {name: partial(row, args.source, args.repeats) for name, row in rows.items()}
     for name in args.which:
         tasks[name]()
