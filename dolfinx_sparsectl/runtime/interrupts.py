@@ -66,6 +66,12 @@ def is_pending(comm: MPI.Comm) -> bool:
     return _watch.since is not None and comm.size == _watch.ranks
 
 
+def note_pending() -> None:
+    """Take note that another rank has had Ctrl-C."""
+    if _watch.ranks and _watch.since is None:
+        _watch.since = time.monotonic()
+
+
 def raise_pending() -> None:
     """Act on Ctrl-C. This is for a loop that `collective` wraps, between its communications."""
     if _watch.since is not None:

@@ -54,14 +54,23 @@ def collective(comm: MPI.Comm) -> Iterator[None]:
         caught = KeyboardInterrupt()
     first = int(_reduce(comm, comm.size if caught is None else comm.rank, MPI.MIN))
     if first < comm.size:
-        raise comm.bcast(None if caught is None else _portable(caught), root=first) from caught
+        shared = comm.bcast(None if caught is None else _portable(caught), root=first)
+        if isinstance(shared, KeyboardInterrupt):
+            interrupts.note_pending()
+        raise shared from caught
 
 
 @contextmanager
 def interruptible(comm: MPI.Comm) -> Iterator[None]:
     """Make Ctrl-C on any rank raise `KeyboardInterrupt` on all, at the next `collective`."""
     with interrupts.held_back(comm):
-        yield
+        try:
+            yield
+        except Exception as error:
+            # PETSc makes an error of its own out of one that is raised in a callback.
+            if interrupts.is_pending(comm):
+                raise KeyboardInterrupt from error
+            raise
         with collective(comm):
             pass
 

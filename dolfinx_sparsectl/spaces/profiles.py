@@ -107,15 +107,18 @@ class Profile:
         # The margin spares a function such as √(radius² − |x|²) a negative round-off.
         within = np.einsum("in,in->n", flat, flat) < self.radius**2 * (1 - 1e-12)
         values = within.astype(np.float64)
-        if self.level is not None:
-            values *= self.level
-        elif within.any():
-            asked = flat.compress(within, axis=1)
+        if self.function is not None and within.any():
+            # A function that gives one number is asked at one offset.
+            is_even = self.level is not None
+            asked = flat[:, [np.argmax(within)]] if is_even else flat.compress(within, axis=1)
             given = at_points(self.function, asked.T, (), self.name)[:, 0]
             if not np.isfinite(given).all():
                 where = ", ".join(f"{x:.4g}" for x in asked[:, np.argmin(np.isfinite(given))])
                 raise InputError(f"{self.name} is NaN or infinite at the offset ({where}).")
-            values[within] = given
+            if is_even:
+                values *= given
+            else:
+                values[within] = given
         return values.reshape(offsets.shape[1:])
 
     def holds(self, offsets: Array) -> Mask:

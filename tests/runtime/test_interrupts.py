@@ -37,6 +37,14 @@ def test_ctrl_c_ends_a_task_at_once_and_otherwise_waits_for_the_other_ranks(comm
         pass
 
 
+def test_ctrl_c_stays_what_it_is_when_a_library_wraps_it(comm):
+    with pytest.raises(KeyboardInterrupt), interruptible(comm):
+        try:
+            on_root(comm, ctrl_c)
+        except KeyboardInterrupt as error:
+            raise sc.SolverError("The eigensolver failed.") from error
+
+
 def test_a_handler_of_the_user_stays(comm):
     heard = []
     before = signal.signal(signal.SIGINT, lambda *_: heard.append(True))
