@@ -81,7 +81,7 @@ def design_figures(
     timing, comm = setup.courses[0].course.timing, setup.nodes.comm
     if shortfall:
         message = f"The design over the horizon did not converge: {shortfall}."
-        warn(comm, f"{message} The relative gap is {certificate.gap:.1e}.")
+        warn(comm, f"{message} The relative gap is {min(certificate.gap, 1):.1e}.")
     uncontrolled = float(np.dot(setup.probabilities, [own.uncontrolled for own in setup.courses]))
     return {
         "parameters": parameters | horizon_parameters(timing),
@@ -90,7 +90,7 @@ def design_figures(
         "uncontrolled_objective": uncontrolled,
         "tracking_error": certificate.tracking,
         "effort": 0.0,
-        "gap": certificate.gap,
+        "gap": min(certificate.gap, 1.0),  # No objective is below zero.
         "mode_error": 0.0,
         "converged": not shortfall,
     }

@@ -1,7 +1,6 @@
 """The best devices over a horizon, with their schedule."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,14 +20,12 @@ from ..online.limits import Limits
 from ..reduction.reduce import Solvable, setup_of
 from ..results.result import Result
 from ..runtime.memory import check_fits
-from ..runtime.parallel import Array, Indices, collective, largest, on_root
-from ..runtime.progress import stage
+from ..runtime.parallel import Array, Indices, collective, largest
+from ..runtime.progress import progress_bar, stage, warn
 from ..solvers.core.solution import Iteration
 from ..solvers.horizon.schedule_cost import Ratings
+from ..solvers.horizon.schedule_finals import Finals
 from ..solvers.horizon.schedule_search import ScheduleModel
-from ..solvers.selection.local_search import best_few
-from ..solvers.selection.score import Score
-from ..solvers.selection.search import Search
 from ..static.static_choice import listed_choices, search_of
 from ..summaries.devices import Devices
 from .course_loops import Judged
@@ -44,8 +41,12 @@ _COMBINATIONS = 64
 _POOL_ROWS = 120
 # Up to so many choices are all scored.
 _LISTED = 1500
-# So many of the choices that are best with polygons are compared with free dials.
-_FINALISTS = 6
+# The knots are doubled while free dials would gain this share more, or lower the rest by as much.
+_TOO_STIFF = 0.1
+# A difference below this share of the objective is the error of the rough values.
+_NOISE = 1e-3
+# That ends at so many knots, at so many unknowns of a choice, and at so many of the small model.
+_MOST_KNOTS, _MOST_UNKNOWNS, _MOST_FORCES = 80, 240, 5000
 
 
 class Scheduler:
@@ -73,32 +74,61 @@ class Scheduler:
         self.objectives: list[float] = []
         self._sites = sites
         self._seed = seed
+        self._dials = unknowns
 
     def choose(self) -> Indices:
         """The best devices that the search finds."""
-        sites, model, comm = self._sites, self.model, self._sites.candidates.comm
+        sites = self._sites
         if sites.constraints.number_of_choices() == 1:
             numbers, _, rows = listed_choices(sites)
             return numbers[rows[0][rows[0] >= 0]]
+        with progress_bar(sites.candidates.comm, "searching", "scans") as bar:
+            self.model.report = bar.update
+            return self._search()
+
+    def _search(self) -> Indices:
+        sites = self._sites
+        model = self.model
         self._broaden()
         search = search_of(sites, max(_POOL_ROWS // sites.candidates.size, 40), self._seed)
         start = search.start(model)
         if not sites.constraints.is_complete(start):
             raise crowded(sites, start)
-        best = search.improve(model, start).chosen
-        self.objectives = search.objectives
-        numbers, rivals = self._rivals(search, best)
-        # A choice looks too good until the models have its states.
-        finalists: list[int] = []
-        for _ in range(_FINALISTS):
-            leading = on_root(comm, partial(_leading, model.among(numbers), rivals))
-            if set(leading) <= set(finalists):
-                break
-            finalists += [index for index in leading if index not in finalists]
-            for index in leading:
-                model.refine(numbers[rivals[index]])
-        values = np.array([model.value(numbers[rivals[index]]) for index in leading])
-        return numbers[rivals[leading[best_few(-values, values < np.inf, 1)[0]]]]
+        if not len(start):
+            return start
+        self._add_knots(start)
+        finals = Finals(model, search.pool, self._dials)
+        if sites.constraints.number_of_choices() <= _LISTED:
+            numbers, _, rows = listed_choices(sites)
+            best = finals.best_of(numbers, [row[row >= 0] for row in rows if (row >= 0).any()])
+        else:
+            best = finals.best_near(search.improve(model, start).chosen)
+        self.objectives = [*search.objectives, best.value]
+        return best.chosen
+
+    def _add_knots(self, chosen: Indices) -> None:
+        """Give the polygons as many knots as the schedules of a choice need, or warn."""
+        model = self.model
+        while (knots := len(model.polygons.knots)) < model.polygons.steps:
+            model.refine(chosen)
+            free = model.value(chosen)
+            missed = model.polygon_value(chosen) - free
+            gain = model.uncontrolled() - free
+            if missed <= _TOO_STIFF * min(free, gain) + _NOISE * free:
+                return
+            forces = len(model.polygons.lags) * max(own.small.size for own in self._models)
+            dials = self._dials // model.polygons.steps
+            most = min(_MOST_KNOTS, _MOST_UNKNOWNS // dials, _MOST_FORCES // max(forces, 1))
+            if most < 1.25 * knots:
+                if missed > gain / 2:
+                    message = (
+                        f"The schedules change too fast for the search, whose {knots} knots give "
+                        f"only {1 - missed / gain:.0%} of their gain. The result's schedule is "
+                        "exact, but its places may be poor. Choose them on a shorter Horizon."
+                    )
+                    warn(self._sites.candidates.comm, message)
+                return
+            model.use_knots(min(2 * knots, most))
 
     def _broaden(self) -> None:
         """Give the models the adjoint without control, and states for all candidates."""
@@ -109,33 +139,6 @@ class Scheduler:
         for model in self._models:
             model.absorb(controls, 3 * _COMBINATIONS // 2, 1e-7)
             model.enrich(1e-4, 1e-4)
-
-    def _rivals(self, search: Search, best: Indices) -> tuple[Indices, list[Indices]]:
-        """Some candidates, and as positions among them all choices or else those next to one."""
-        sites, comm = self._sites, self._sites.candidates.comm
-        if sites.constraints.number_of_choices() <= _LISTED and sites.candidates.total <= _LISTED:
-            numbers, _, rows = listed_choices(sites)
-            return numbers, [row[row >= 0] for row in rows if (row >= 0).any()]
-        chosen, local = search.pool.positions(best), search.pool.local_search(self.model)
-
-        def neighbours() -> list[Indices]:
-            rivals, allowed = [chosen], local.constraints.replacements(chosen)
-            for slot in range(len(local.constraints.fixed), len(chosen)):
-                rest = np.delete(chosen, slot)
-                options = best_few(local.score.gains(rest), allowed[slot], 4)
-                rivals += [np.append(rest, own) for own in options if own != chosen[slot]]
-            return rivals
-
-        return search.pool.members, on_root(comm, neighbours)
-
-
-def _leading(score: Score, choices: Sequence[Indices]) -> list[int]:
-    """The positions of the best few among choices of any lengths."""
-    values, lengths = np.empty(len(choices)), np.array([*map(len, choices)])
-    for length in np.unique(lengths):
-        some = np.flatnonzero(lengths == length)
-        values[some] = score.values(np.array([choices[index] for index in some]))
-    return best_few(-values, values < np.inf, _FINALISTS).tolist()
 
 
 def _ratings(sites: DeviceSites, step: float) -> Ratings:

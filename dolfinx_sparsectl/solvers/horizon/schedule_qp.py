@@ -1,130 +1,148 @@
-"""The schedule within limits and rate limits that is nearest to a wish, by interior points.
+"""The best schedule within limits and rate limits, by interior points.
 
 This is Mehrotra's predictor-corrector method (SIAM Journal on Optimization 2, 1992). The active
 sets of `online` serve a few dials; a schedule has thousands, and its rate limits are no box.
 """
 
-import numpy as np
-import scipy.sparse as sp
-from scipy.linalg import cho_factor, cho_solve
+from dataclasses import dataclass
 
-from ...online.bounded_qp import nearest
+import numpy as np
+from scipy.linalg.lapack import dpotrf, dpotrs
+
 from ...online.limits import Limits
 from ...runtime.errors import SolverError
 from ...runtime.parallel import Array
+from .schedule_rules import ScheduleRules, within
 
-# The duality gap to reach, as a share of what the limits cost, and one that still does if round-off
-# ends the steps sooner.
-_TOLERANCE, _ACCEPTABLE = 1e-11, 1e-6
-_MOST_STEPS = 100
-
-
-class _Rules:
-    """The limits of a flat schedule u, as `c(u) ≤ 0`."""
-
-    def __init__(self, limits: Limits, max_steps: Array, steps: int) -> None:
-        dials, size = len(max_steps), steps * len(max_steps)
-        eye = sp.eye_array(size, format="csr")
-        change = eye - sp.eye_array(size, k=-dials, format="csr")
-        before = np.append(limits.off(), np.zeros(size - dials))
-        lower, upper, most = (
-            np.tile(own, steps) for own in (limits.lower, limits.upper, max_steps)
-        )
-        ends = np.concatenate([upper, -lower, most + before, most - before])
-        kept = np.flatnonzero(np.isfinite(ends))
-        self._matrix = sp.vstack([eye, -eye, change, -change], format="csr")[kept]
-        self._ends = ends[kept]
-        radii = np.tile(limits.radii, steps)
-        members = sp.kron(sp.eye_array(len(radii)), np.ones((1, limits.components)), format="csr")
-        self._members = members[np.flatnonzero(np.isfinite(radii))]
-        self._radii = radii[np.isfinite(radii)]
-
-    def values(self, dials: Array) -> Array:
-        norms = (self._members @ dials**2 - self._radii**2) / (2 * self._radii)
-        return np.concatenate([self._matrix @ dials - self._ends, norms])
-
-    def slopes(self, dials: Array) -> sp.csr_array:
-        if not len(self._radii):
-            return self._matrix
-        norms = self._members * dials / self._radii[:, None]
-        return sp.vstack([self._matrix, norms], format="csr")
-
-    def curvature(self, multipliers: Array) -> Array:
-        return self._members.T @ (multipliers[len(self._ends) :] / self._radii)
+# The duality gap to reach, as a share of what the limits cost. That cost is below the objective.
+TOLERANCE = 1e-11
+# A gap that still does, if round-off ends the steps sooner.
+_ACCEPTABLE = 1e-7
+# A gap below this share of the cost's own terms is round-off.
+_ROUND_OFF = 1e-15
+# Most problems take 10 to 25 steps.
+_MOST_STEPS = 150
+# A step goes this share of the way to the nearest inequality.
+_TO_BOUNDARY = 0.995
 
 
-def nearest_schedule(metric: Array, wish: Array, limits: Limits, max_steps: Array) -> Array:
-    """Minimise `(u − wish)ᵀ metric (u − wish)` over schedules of shape (steps, dials).
+def best_within(
+    hessian: Array,
+    loads: Array,
+    wish: Array,
+    limits: Limits,
+    max_steps: Array,
+    tol: float = TOLERANCE,
+) -> Array:
+    """Minimise `½ uᵀ hessian u − uᵀ loads` over schedules u of shape (steps, dials).
 
     Args:
-        metric: Positive definite, for flat schedules.
+        hessian: Positive definite, for flat schedules.
+        loads: Flat too.
         wish: The best schedule without limits.
         limits: Those of each step. No dial's two limits may coincide.
         max_steps: The most that each dial changes in a step, the first time from `limits.off()`.
+        tol: The duality gap to reach, as a share of what the limits cost.
     """
-    rules = _Rules(limits, max_steps, len(wish))
+    rules = ScheduleRules(limits, max_steps, len(wish))
     if np.all(rules.values(wish.ravel()) <= 0):
         return wish
-    start = within(wish, limits, max_steps)
-    best = _interior_points(metric, wish.ravel(), start.ravel(), rules)
+    # Under a tiny price of effort the wish is wild, and off is the better start.
+    starts = [within(own, limits, max_steps).ravel() for own in (wish, 0 * wish)]
+    start = min(starts, key=lambda own: own @ (hessian @ own / 2 - loads))
+    best = _interior_points(hessian, loads, wish.ravel(), start, rules, tol)
     return within(best.reshape(wish.shape), limits, max_steps)
 
 
-def within(schedule: Array, limits: Limits, max_steps: Array) -> Array:
-    """The dials that follow a schedule as closely as they can, step by step."""
-    dials, last = np.empty_like(schedule), limits.off()
-    for index, wish in enumerate(schedule):
-        if limits.has_radii:
-            last = nearest(np.eye(len(last)), wish[None], limits.near(last, max_steps))[0]
-        else:
-            last = np.clip(np.clip(wish, last - max_steps, last + max_steps), *limits.ends())
-        dials[index] = last
-    return dials
+@dataclass(frozen=True)
+class _Point:
+    """The dials, with a slack and a multiplier for each inequality. A step has the same form."""
+
+    dials: Array
+    slack: Array
+    multipliers: Array
+
+    def moved(self, step: "_Point", share: float) -> "_Point":
+        """The point after the whole step, or after a `share` of the way to the first zero."""
+        falls = np.append(-step.slack / self.slack, -step.multipliers / self.multipliers)
+        length = 1 / max(1.0, np.max(falls) / share)
+        return _Point(
+            self.dials + length * step.dials,
+            self.slack + length * step.slack,
+            self.multipliers + length * step.multipliers,
+        )
 
 
-def _interior_points(metric: Array, wish: Array, dials: Array, rules: _Rules) -> Array:
-    gradient, slopes = metric @ (dials - wish), rules.slopes(dials)
-    loss = float(gradient @ (dials - wish)) / 2
+class _Newton:
+    """The optimality conditions, linearised at a point. `matrix` is a copy of the Hessian."""
+
+    def __init__(self, matrix: Array, gradient: Array, rules: ScheduleRules, point: _Point) -> None:
+        self._gradient = gradient
+        self._rules = rules
+        self._point = point
+        self._unmet = rules.values(point.dials) + point.slack
+        rules.stiffen(matrix, point.dials, point.multipliers, point.multipliers / point.slack)
+        self._factor, failed = dpotrf(matrix.T, lower=True, clean=False, overwrite_a=True)
+        self.is_singular = bool(failed)
+
+    def _solve(self, loads: Array) -> Array:
+        return dpotrs(self._factor, loads, lower=True)[0]
+
+    def gap(self) -> float:
+        """An estimate of how far the cost is above its minimum."""
+        point = self._point
+        unbalanced = self._gradient + self._rules.push(point.dials, point.multipliers)
+        products = point.multipliers @ (point.slack + abs(self._unmet))
+        return float(products + unbalanced @ self._solve(unbalanced))
+
+    def _step(self, aim: Array) -> _Point:
+        """Newton's step towards these products of slack and multiplier."""
+        point = self._point
+        pushes = (aim + point.multipliers * self._unmet) / point.slack
+        dials = self._solve(-self._gradient - self._rules.push(point.dials, pushes))
+        slack = -self._unmet - self._rules.change(point.dials, dials)
+        return _Point(dials, slack, (aim - point.multipliers * (slack + point.slack)) / point.slack)
+
+    def next_point(self) -> _Point:
+        """Predict how far the products can fall, and aim at a centre that is as far."""
+        point = self._point
+        products = point.slack * point.multipliers
+        ahead = point.moved(self._step(0 * products), 1.0)
+        centre = (ahead.slack @ ahead.multipliers / products.sum()) ** 3 * products.mean()
+        second_order = (ahead.slack - point.slack) * (ahead.multipliers - point.multipliers)
+        return point.moved(self._step(centre - second_order), _TO_BOUNDARY)
+
+
+def _interior_points(
+    hessian: Array, loads: Array, wish: Array, start: Array, rules: ScheduleRules, tol: float
+) -> Array:
+    """The minimiser, from a `start` within the rules."""
+    gradient = hessian @ start - loads
+    loss = float(gradient @ (start - wish)) / 2
     if not loss > 0:
-        return dials
+        return start
     # Each rule starts at a distance over which the cost, or the dials, change about as they must.
-    scale = np.sqrt(loss / len(dials) / np.diag(metric))
-    room = abs(slopes) @ np.minimum(scale, np.max(abs(dials - wish))) + 1e-300
-    slack = np.maximum(-rules.values(dials), 0) + room
-    multipliers = loss / len(dials) / slack
-    best, least = dials, np.inf
+    reach = np.minimum(np.sqrt(loss / len(start) / np.diag(hessian)), np.max(abs(start - wish)))
+    slack = np.maximum(-rules.values(start), 0) + rules.per_rule(reach)
+    point = _Point(start, slack, loss / len(start) / slack)
+    best = start
+    least = np.inf
+    matrix = np.empty(hessian.shape)
     for _ in range(_MOST_STEPS):
-        gradient, slopes = metric @ (dials - wish), rules.slopes(dials)
-        loss = float(gradient @ (dials - wish)) / 2
-        unbalanced = gradient + slopes.T @ multipliers
-        unmet = rules.values(dials) + slack
-        matrix = metric + np.diag(rules.curvature(multipliers))
-        entries = (slopes.T @ (slopes * (multipliers / slack)[:, None])).tocoo()
-        matrix[entries.row, entries.col] += entries.data
-        try:
-            factor = cho_factor(matrix, overwrite_a=True, check_finite=False)
-        except np.linalg.LinAlgError:
+        gradient = hessian @ point.dials - loads
+        matrix[:] = hessian
+        newton = _Newton(matrix, gradient, rules, point)
+        if newton.is_singular:
             break
-        gap = multipliers @ (slack + abs(unmet)) + unbalanced @ cho_solve(factor, unbalanced)
-        if gap < least * loss:
-            best, least = dials, gap / loss
-        if least < _TOLERANCE:
+        loss = float(gradient @ (point.dials - wish)) / 2
+        scale = max(loss, _ROUND_OFF / TOLERANCE * float(abs(loads) @ abs(point.dials)))
+        if (gap := newton.gap()) < least * scale:
+            best = point.dials
+            least = gap / scale
+        if least < tol:
             break
-        aim, length = np.zeros(len(slack)), 1.0
-        for is_final in (False, True):
-            pushes = (aim + multipliers * unmet) / slack
-            step = cho_solve(factor, -gradient - slopes.T @ pushes, check_finite=False)
-            slack_step = -unmet - slopes @ step
-            multiplier_step = (aim - multipliers * slack_step) / slack - multipliers
-            falls = np.append(-slack_step / slack, -multiplier_step / multipliers)
-            length = 1 / max(1.0, np.max(falls) / (0.995 if is_final else 1))
-            ahead = (slack + length * slack_step) @ (multipliers + length * multiplier_step)
-            centre = (ahead / (slack @ multipliers)) ** 3 * np.mean(slack * multipliers)
-            aim = centre - length**2 * slack_step * multiplier_step
-        dials = dials + length * step
-        slack = slack + length * slack_step
-        multipliers = multipliers + length * multiplier_step
-    if not least < _ACCEPTABLE:
+        point = newton.next_point()
+    if not least < max(tol, _ACCEPTABLE):
         raise SolverError(
             f"The best schedule within the limits was not found: its relative gap is {least:.0e}. "
             "alpha may be too small for double precision."

@@ -1,178 +1,47 @@
 """The score of a choice of devices over a horizon, whose schedules are polygons with few knots."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
 from ...online.bounded_qp import minimise
 from ...online.limits import Limits
 from ...runtime.parallel import Array, Indices
-from .certified import Projected
-from .schedule_cost import Ratings, lag_matrices
-from .schedule_program import coupling_of, felt_by
+from .schedule_cost import Ratings
+from .schedule_knots import KnotDevices, KnotModel
 
-# The knots of a polygon. The search's work goes with their square.
-KNOTS = 10
-
-
-def hats(steps: int) -> Array:
-    """A column for each knot, with the polygon that is one there and zero at the others."""
-    knots = knot_steps(steps)
-    return np.column_stack([np.interp(np.arange(steps), knots, own) for own in np.eye(len(knots))])
-
-
-def knot_steps(steps: int) -> Array:
-    """The steps at which the knots lie."""
-    return np.round(np.linspace(0, steps - 1, min(steps, KNOTS)))
-
-
-@dataclass(frozen=True)
-class KnotModel:
-    """One scenario's small model, for forces that are polygons behind one of some lags.
-
-    Attributes:
-        hessian: Of shape (lags, size, knots, lags, size, knots).
-        loads: The adjoint without control, of shape (lags, size, knots, columns).
-        chances: The weight of each column, over the number of steps.
-        uncontrolled: The cost without control.
-    """
-
-    hessian: Array
-    loads: Array
-    chances: Array
-    uncontrolled: float
-
-    @classmethod
-    def of(cls, model: Projected, lags: Array, forces: Array | None = None) -> "KnotModel":
-        """From a model as it is now, and the lags in steps. Some `forces` may stand for its own."""
-        small = model.small
-        forces = np.eye(small.size) if forces is None else forces
-        size = len(forces)
-        courses = lag_matrices(lags, small.steps, small.scheme.theta) @ hats(small.steps)
-        forces, profiles = np.tile(forces, (len(lags), 1)), np.repeat(courses, size, axis=0)
-        shape = (len(lags), size, courses.shape[2])
-        hessian = coupling_of(small, forces, profiles).transpose(1, 0, 3, 2).reshape(shape + shape)
-        states = small.states(0 * small.loads)
-        loads = felt_by(forces, profiles, small.adjoint(states)).swapaxes(0, 1) / model.scales
-        loads = loads.reshape(*shape, len(model.scales))
-        return cls(hessian, loads, model.scales**2, small.value(states))
-
-
-class KnotDevices:
-    """Some candidates in one scenario. Each has an unknown for each knot and component.
-
-    Args:
-        model: The scenario.
-        forces: Those of each dial at one, of shape (candidates, components, size).
-        kinds: The number of each candidate's lag.
-        prices: The matrix of each candidate's effort.
-    """
-
-    def __init__(self, model: KnotModel, forces: Array, kinds: Indices, prices: Array) -> None:
-        self.model = model
-        self._forces = forces
-        self._kinds = kinds
-        self._prices = prices
-        self._columns: dict[int, Array] = {}
-
-    def products(self, arrays: Array) -> Array:
-        """From the shape (lags, size, knots, n) to the shape (candidates, unknowns, n)."""
-        count, components, _ = self._forces.shape
-        result = np.empty((count, arrays.shape[2], components, arrays.shape[3]))
-        for kind, own in enumerate(arrays):
-            some = self._kinds == kind
-            result[some] = np.tensordot(self._forces[some], own, 1).swapaxes(1, 2)
-        return result.reshape(count, self._prices.shape[1], arrays.shape[3])
-
-    def image(self, index: int) -> Array:
-        """The Hessian times one candidate's unknowns, of shape (lags, size, knots, unknowns)."""
-        rows = np.tensordot(self._forces[index], self.model.hessian[self._kinds[index]], 1)
-        image = np.moveaxis(rows, (1, 0), (-2, -1))
-        return image.reshape(*image.shape[:3], self._prices.shape[1])
-
-    @cached_property
-    def loads(self) -> Array:
-        """The adjoint on each candidate, without control."""
-        return self.products(self.model.loads)
-
-    @cached_property
-    def diagonal(self) -> Array:
-        """The block of each candidate with itself."""
-        blocks = self._prices.copy()
-        for kind, hessian in enumerate(self.model.hessian):
-            some, own = (
-                np.flatnonzero(self._kinds == kind),
-                np.ascontiguousarray(hessian[:, :, kind]),
-            )
-            for part in np.array_split(some, len(some) // 128 + 1):
-                forces = self._forces[part]
-                block = np.einsum("jakrl,jbr->jkalb", np.tensordot(forces, own, 1), forces)
-                blocks[part] += block.reshape(blocks[part].shape)
-        return blocks
-
-    def column(self, index: int) -> Array:
-        """The block of each candidate with one of them."""
-        if index not in self._columns:
-            self._columns[index] = self.products(self.image(index))
-            self._columns[index][index] += self._prices[index]
-        return self._columns[index]
-
-    def hessian(self, chosen: Indices) -> Array:
-        """The matrix of a choice."""
-        size = len(chosen) * self._prices.shape[1]
-        blocks = [self.column(index)[chosen] for index in chosen]
-        return np.concatenate([np.empty((*self.loads[chosen].shape[:2], 0)), *blocks], 2).reshape(
-            size, size
-        )
+# The entries of the matrices of the choices that are scored at once: 16 MiB.
+_AT_ONCE = 2**21
+# This share of its own block keeps that of a chosen candidate from being singular beside itself.
+_MARGIN = 1e-7
 
 
 class ScheduleScore:
     """The `Score` of a short list of candidates.
 
-    A rate limit counts only in that a dial cannot leave zero at once.
+    A rate limit counts only in that a dial cannot leave off at once.
 
     Args:
         models: The scenarios.
         shapes: For each scenario, the small force of each row of the candidates' scaled controls.
         ratings: Those of the candidates.
-        lags: The distinct lags of all candidates, ascending.
         alpha: The price of effort.
-        steps: The number of steps.
     """
 
     max_evaluations = 240
 
     def __init__(
-        self,
-        models: Sequence[KnotModel],
-        shapes: Sequence[Array],
-        ratings: Ratings,
-        lags: Array,
-        alpha: float,
-        steps: int,
+        self, models: Sequence[KnotModel], shapes: Sequence[Array], ratings: Ratings, alpha: float
     ) -> None:
-        self._hats, limits = hats(steps), ratings.limits
-        mass = np.kron(self._hats.T @ self._hats, np.eye(limits.components))
-        prices = np.multiply.outer(alpha * ratings.roots**2, mass)
-        kinds, shape = np.searchsorted(lags, ratings.lags), limits.table.shape[:2]
-        self.parts = [
-            KnotDevices(
-                model,
-                ratings.roots[:, None, None] * own.reshape(*shape, own.shape[1]),
-                kinds,
-                prices,
-            )
-            for model, own in zip(models, shapes, strict=True)
-        ]
+        self._polygons = models[0].polygons
+        self.parts = []
+        for model, own in zip(models, shapes, strict=True):
+            forces = own.reshape(*ratings.limits.table.shape[:2], own.shape[1])
+            forces = ratings.roots[:, None, None] * forces
+            self.parts.append(KnotDevices(model, forces, ratings.lags, alpha * ratings.roots**2))
         self._is_limited = ratings.is_limited
         self.trials = 4 if ratings.is_limited else 1
-        reach = np.multiply.outer(ratings.max_steps, knot_steps(steps) + 1)[..., None]
-        table = np.repeat(limits.table[:, None], self._hats.shape[1], axis=1)
-        off = np.clip(0.0, table[..., 0], table[..., 1])
-        table[..., :2] = np.clip(table[..., :2], (off - reach)[..., None], (off + reach)[..., None])
-        self._table = table
+        self._table = _limits_at(self._polygons.knots, ratings)
 
     def _best(self, part: KnotDevices, choices: Indices) -> tuple[Array, Array]:
         """The best unknowns of each choice and column, and what they gain in each choice."""
@@ -190,47 +59,53 @@ class ScheduleScore:
 
     def values(self, choices: Indices) -> Array:
         """The objective of each row of `choices`."""
-        batches = np.array_split(choices, len(choices) // 64 + 1)
-        return np.sum(
-            [
-                part.model.uncontrolled - np.concatenate([self._best(part, b)[1] for b in batches])
-                for part in self.parts
-            ],
-            axis=0,
-        )
+        size = choices.shape[1] * self._table.shape[1] * self._table.shape[2]
+        values = np.zeros(len(choices))
+        for part in self.parts:
+            width = _AT_ONCE // (len(part.model.chances) * size**2 + 1) + 1
+            for first in range(0, len(choices), width):
+                batch = slice(first, first + width)
+                values[batch] += part.model.uncontrolled - self._best(part, choices[batch])[1]
+        return values
 
-    def dials(self, scenario: int, chosen: Indices) -> Array:
-        """The best schedules of a choice, of shape (dials, steps, columns)."""
-        best, (steps, knots) = (
-            self._best(self.parts[scenario], chosen[None])[0][0],
-            self._hats.shape,
-        )
-        values = best.reshape(len(best), len(chosen), knots, self._table.shape[2])
-        return np.einsum("nk,cdkb->dbnc", self._hats, values).reshape(-1, steps, len(best))
+    def unknowns(self, chosen: Indices) -> list[Array]:
+        """For each scenario, the best values at the knots of a choice, with a row for a column."""
+        return [self._best(part, chosen[None])[0][0] for part in self.parts]
+
+    def dials(self, chosen: Indices) -> list[Array]:
+        """For each scenario, the best schedules of a choice, of shape (dials, steps, columns)."""
+        hats = self._polygons.hats
+        schedules = []
+        for best in self.unknowns(chosen):
+            values = best.reshape(len(best), len(chosen), *self._table.shape[1:3])
+            schedule = np.einsum("nk,cdkb->dbnc", hats, values)
+            schedules.append(schedule.reshape(-1, len(hats), len(best)))
+        return schedules
 
     def gains(self, chosen: Indices) -> Array:
         """What adding each candidate gains. Under limits it is an estimate."""
-        return self.gains_beside(self, chosen)
+        return self.gains_beside(self, chosen, self.unknowns(chosen))
 
-    def gains_beside(self, other: "ScheduleScore", chosen: Indices) -> Array:
-        """The same, for a choice from another list."""
+    def gains_beside(self, other: "ScheduleScore", chosen: Indices, best: list[Array]) -> Array:
+        """The same, for a choice from another list and its `unknowns`."""
         gains = np.zeros(len(self._table))
-        for part, theirs in zip(self.parts, other.parts, strict=True):
-            loads, pivots = part.loads, part.diagonal
+        for part, theirs, unknowns in zip(self.parts, other.parts, best, strict=True):
+            loads = part.loads
+            pivots = part.diagonal
             if len(chosen):
-                blocks = (
-                    part.column(i) if other is self else part.products(theirs.image(i))
-                    for i in chosen
-                )
-                cross = np.concatenate(list(blocks), axis=2)
-                loads = loads - cross @ other._best(theirs, chosen[None])[0][0].T  # noqa: SLF001
-                taken = cross @ np.linalg.inv(theirs.hessian(chosen)) @ cross.swapaxes(1, 2)
-                # The margin keeps a chosen candidate, or round-off, from leaving a singular block.
-                pivots = pivots - (1 - 1e-7) * taken
+                if other is self:
+                    cross = np.concatenate([part.column(index) for index in chosen], axis=2)
+                else:
+                    cross = part.products(np.concatenate([*map(theirs.image, chosen)], axis=3))
+                root = np.linalg.inv(np.linalg.cholesky(theirs.hessian(chosen)))
+                taken = np.tensordot(cross, root.T, 1)
+                loads = loads - np.tensordot(cross, unknowns.T, 1)
+                pivots = (1 + _MARGIN) * pivots - taken @ taken.swapaxes(1, 2)
             gains += self._gains(pivots, loads) @ part.model.chances
         return gains
 
     def _gains(self, pivots: Array, loads: Array) -> Array:
+        """What each candidate gains in each column, on the way to its clipped best unknowns."""
         steps = np.linalg.solve(pivots, loads)
         if self._is_limited:
             table = self._table.reshape(-1, *self._table.shape[2:])
@@ -243,3 +118,12 @@ class ScheduleScore:
 
     def exchange_gains(self, chosen: Indices) -> None:
         """No table is faster than `gains`."""
+
+
+def _limits_at(knots: Array, ratings: Ratings) -> Array:
+    """The table of each candidate's limits at each knot, as far as it can get there from off."""
+    table = np.repeat(ratings.limits.table[:, None], len(knots), axis=1)
+    off = np.clip(0.0, table[..., :1], table[..., 1:2])
+    reach = np.multiply.outer(ratings.max_steps, knots + 1)[..., None, None]
+    table[..., :2] = np.clip(table[..., :2], off - reach, off + reach)
+    return table
