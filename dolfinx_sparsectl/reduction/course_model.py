@@ -1,50 +1,27 @@
 """The Galerkin model of one scenario over a horizon, which the errors of true sweeps enrich."""
 
-from mpi4py import MPI
+from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
-from ..linalg.rank_groups import ranks_on_node
 from ..linalg.sparse import LinearMap
 from ..linalg.tall import combine, eigenpairs, inner, orthonormalise, row_dots
 from ..response.course import Course
 from ..response.loading import Loading
 from ..runtime.errors import InputError, SolverError
-from ..runtime.memory import check_fits
-from ..runtime.parallel import Array, collective, largest, on_root, total
+from ..runtime.parallel import Array, largest, on_root, total
 from ..solvers.horizon.certified import Run, SweepErrors
-from ..solvers.horizon.small_model import SmallModel, during, each_step, flat
+from ..solvers.horizon.small_model import SmallModel, check_model_fits, during, each_step, flat
+from .error_sketch import ErrorSketch
 
-# The work of a Riccati sweep goes with the cube of the basis. Past this size the least used go.
-_MOST_STATES = 500
+# The small model's work goes with the cube of the basis. If pruning is asked for, a basis below
+# the first size is left alone, and none keeps more directions than the second.
+_SMALL_BASIS, _MOST_KEPT = 100, 400
 # A pass adds at most this many directions from each of its two sweeps, or this share of the basis.
-_LEAST_GROWTH, _GROWTH = 32, 0.4
-# An error below this share of its sweep's states is round-off.
-_ROUND_OFF = 1e-13
-
-
-class _Sketch:
-    """The leading directions of a stream of columns."""
-
-    def __init__(self, comm: MPI.Comm, rows: int, most: int) -> None:
-        self._comm = comm
-        self._most = most
-        self.columns = np.empty((rows, 0), order="F")
-        self.square = 0.0
-
-    def add(self, exact: Array, error: Array) -> None:
-        """Take in the errors of some states."""
-        self.square += float(row_dots(exact, exact).sum())
-        self.columns = np.hstack([self.columns, error])
-        if self.columns.shape[1] > 2 * self._most:
-            self.columns = self.leading(0.0)
-
-    def leading(self, left: float) -> Array:
-        """Orthogonal columns that hold all but this share of the square."""
-        squares, axes = eigenpairs(self._comm, inner(self._comm, self.columns, self.columns))
-        floor = max(left * squares.sum(), _ROUND_OFF**2 * total(self._comm, self.square))
-        count = np.count_nonzero(np.cumsum(squares[::-1]) > floor)
-        return combine(self.columns, axes[:, : min(count, self._most)])
+_LEAST_GROWTH, _GROWTH = 32, 0.3
+# So many columns of the basis are multiplied at once.
+_AT_ONCE = 64
 
 
 class CourseModel:
@@ -75,8 +52,10 @@ class CourseModel:
         self._still = self._loading.still_costs()
         self._gram = np.tensordot(course.weights, loading.grams(), 1)
         self._signs, self._roots = _row_scales(course, ports)
+        # The basis is orthonormal once its rows are multiplied by the roots.
         self._basis = np.empty((len(course.free), 0), order="F")
-        self._sketches: list[_Sketch] = []
+        self._sketches: list[ErrorSketch] = []
+        self.shapes = ports.apply_transpose(self._basis)
         self.version = 0
         self._project()
         self.run = Run(None, np.zeros(self.small.pulls.shape), np.zeros(self.small.loads.shape))
@@ -91,17 +70,22 @@ class CourseModel:
 
     def evaluate(self, run: Run) -> tuple[float, Run]:
         """Sweep forward under a control, and back from its dual point."""
-        course, loading, basis = self._course, self._loading, self._basis
-        metric, controls = course.response.observation.metric, run.controls
+        course = self._course
+        loading = self._loading
+        basis = self._basis
+        metric = course.response.observation.metric
+        controls = run.controls
         most = max(_LEAST_GROWTH, int(_GROWTH * basis.shape[1]))
-        self._sketches = [_Sketch(self._comm, len(basis), most) for _ in range(2)]
+        self._sketches = [ErrorSketch(self._comm, self._roots, most) for _ in range(2)]
         costs, missed = self._still.copy(), 0.0
         for stretch, states in loading.run(controls and (lambda s: self._ports.apply(controls(s)))):
             costs[stretch] += loading.added_costs(stretch, states)
             errors = states - combine(basis, during(run.dual, stretch))
-            missed += course.weights[stretch.start] * row_dots(errors, metric.apply(errors)).sum()
+            missed += (
+                course.weights[stretch.start] * row_dots(errors.T, metric.apply(errors).T).sum()
+            )
             if stretch.start < len(course.steps):
-                self._sketches[0].add(self._roots * states, self._roots * errors)
+                self._sketches[0].add(states, errors)
 
         def pulls(stretch: range) -> Array:
             weighted = metric.apply(combine(basis, during(run.dual, stretch)))
@@ -109,66 +93,99 @@ class CourseModel:
 
         squares = np.zeros(len(self.shapes))
         for stretch, adjoints in course.backward(pulls, loading.columns):
-            errors = adjoints - self._signs * combine(basis, during(run.adjoint, stretch))
+            errors = adjoints - self._signed(combine(basis, during(run.adjoint, stretch)))
             felt = self._ports.apply_transpose(errors)
             squares += row_dots(felt, felt)
-            self._sketches[1].add(self._roots * adjoints, self._roots * self._signs * errors)
+            self._sketches[1].add(adjoints, self._signed(errors))
         self.costs = costs.sum(axis=1)
         tracking = float(course.weights @ self.costs) + self._constant
         self.errors = SweepErrors(tracking, max(total(self._comm, missed), 0.0) / 2, squares)
         return tracking, run
 
-    def enrich(self, state: float, adjoint: float) -> None:
-        """Take in the errors of the last sweeps, but for these shares of their squares."""
-        comm, sketches, self._sketches = self._comm, self._sketches, []
-        scaled = self._roots * self._basis
-        rotation = self._kept(scaled.shape[1])
+    def _signed(self, block: Array) -> Array:
+        """The test functions of some states, or the reverse."""
+        return self._signs * block if np.any(self._signs < 0) else block
+
+    def enrich(self, state: float, adjoint: float, unused: float | None = None) -> None:
+        """Take in the errors of the last sweeps, but for these shares of their squares.
+
+        With `unused`, the directions that hold this share of the latest run's square go first.
+        Otherwise the basis only grows.
+        """
+        comm = self._comm
+        sketches, self._sketches = self._sketches, []
+        dual = self.run.dual
+        rotation = None if unused is None else self._kept(unused)
         if rotation is not None:
-            scaled = combine(scaled, rotation)
-        size = scaled.shape[1]
-        for sketch, left in zip(sketches, (state, adjoint), strict=False):
+            self._basis = combine(self._basis, rotation)
+            dual = each_step(rotation.T[None], dual)
+        scaled = np.multiply(self._basis, self._roots, out=self._basis)
+        for left in (state, adjoint)[: len(sketches)]:
+            sketch = sketches.pop(0)
             if left < 1:
                 sketch.columns -= combine(scaled, inner(comm, scaled, sketch.columns))
-                scaled = np.hstack([scaled, orthonormalise(comm, sketch.leading(left), scaled)])
-        if rotation is None and scaled.shape[1] == size:
-            return
-        self._basis = np.divide(scaled, self._roots, out=scaled, where=self._roots > 0)
-        dual = self.run.dual if rotation is None else each_step(rotation.T[None], self.run.dual)
-        dual = np.pad(dual, ((0, scaled.shape[1] - size), (0, 0), (0, 0)))
-        self.run = Run(None, dual, dual[:, :-1])
-        self._project()
+                added = orthonormalise(comm, sketch.leading(left), scaled)
+                self._basis = scaled = np.vstack([scaled.T, added.T]).T
+        np.divide(scaled, self._roots, out=scaled, where=self._roots > 0)
+        if rotation is not None or scaled.shape[1] > len(dual):
+            dual = np.pad(dual, ((0, scaled.shape[1] - len(dual)), (0, 0), (0, 0)))
+            self.run = Run(None, dual, dual[:, :-1])
+            self._project()
 
     def absorb(self, controls: Array, most: int, left: float) -> None:
         """Take in the states that some scaled controls cause if they are held, as `enrich` does."""
-        loads, sketch = self._ports.apply(controls), _Sketch(self._comm, len(self._basis), most)
+        loads = self._ports.apply(controls)
+        sketch = ErrorSketch(self._comm, self._roots, most)
         for _, states in self._course.forward(lambda s: np.tile(loads, len(s)), loads.shape[1]):
-            sketch.add(self._roots * states, self._roots * states)
+            sketch.add(states, states)
         others, self._sketches = self._sketches, [sketch]
         self.enrich(left, 1.0)
         self._sketches = others
 
-    def _kept(self, size: int) -> Array | None:
-        """If the basis is too large: the directions that the latest control uses most."""
-        if size * self._course.scheme.order <= _MOST_STATES:
+    def _kept(self, unused: float) -> Array | None:
+        """The directions that hold all but a share of the latest run, unless those are all."""
+        size = self._basis.shape[1]
+        if size <= (_SMALL_BASIS if unused else _MOST_KEPT):
             return None
         grams = [flat(own) @ flat(own).T for own in (self.run.dual, self.run.adjoint)]
-        axes = eigenpairs(self._comm, np.sum([own / (np.trace(own) or 1.0) for own in grams], 0))[1]
-        return axes[:, : 3 * _MOST_STATES // (4 * self._course.scheme.order)]
+        shares = np.sum([own / (np.trace(own) or 1.0) for own in grams], axis=0)
+        squares, axes = eigenpairs(self._comm, shares)
+        # Below this share the squares are round-off, and tell nothing.
+        count = np.count_nonzero(np.cumsum(squares[::-1]) > unused) if unused > 1e-15 else size
+        count = min(count, _MOST_KEPT)
+        return axes[:, :count] if count < size else None
+
+    def _pieces(self) -> list[slice]:
+        """The columns of the basis, in pieces whose products take little memory."""
+        return [slice(at, at + _AT_ONCE) for at in range(0, self._basis.shape[1], _AT_ONCE)]
+
+    def _tested(self, loads: Array) -> Array:
+        return inner(self._comm, self._basis, self._signed(loads))
+
+    def _projected(self, matrix: LinearMap, test: Callable[[Array], Array]) -> Array:
+        small = np.empty((self._basis.shape[1],) * 2)
+        for piece in self._pieces():
+            small[:, piece] = test(matrix.apply(self._basis[:, piece]))
+        return small
 
     def _project(self) -> None:
-        comm, course, basis = self._comm, self._course, self._basis
-        tests, size, order = self._signs * basis, basis.shape[1], course.scheme.order
+        comm = self._comm
+        course = self._course
+        size = self._basis.shape[1]
+        order = course.scheme.order
         steps = course.steps[:1] if course.steps[0] is course.steps[-1] else course.steps
-        _check_memory(comm, len(course.steps) * size * (8 * order * size + 20 * len(self.scales)))
+        for_matrices = 8 * order * size * len(steps)
+        check_model_fits(comm, size * (for_matrices + 20 * len(course.steps) * len(self.scales)))
         matrices = np.array(
-            [[inner(comm, tests, m.apply(basis)) for m in (s.matrix, *s.history)] for s in steps]
+            [[self._projected(m, self._tested) for m in (s.matrix, *s.history)] for s in steps]
         ).reshape(len(steps), 1 + order, size, size)
         from_forces = on_root(comm, lambda: _inverses(matrices[:, 0]))
         from_past = from_forces @ np.concatenate(matrices[:, 1:].swapaxes(0, 1), axis=2)
-        metric = inner(comm, basis, course.response.observation.metric.apply(basis))
-        *stretches, end = course.stretches(self._plain.columns)
-        loads = [inner(comm, tests, self._plain.loads(own)) for own in stretches]
-        pulls = [inner(comm, basis, self._plain.pulls(own)) for own in (*stretches, end)]
+        products = partial(inner, comm, self._basis)
+        metric = self._projected(course.response.observation.metric, products)
+        stretches = course.stretches(self._plain.columns)
+        loads = [self._tested(a) @ b for a, b in map(self._plain.load_factors, stretches[:-1])]
+        pulls = [products(a) @ b for a, b in map(self._plain.pull_factors, stretches)]
         self.unmixed = SmallModel(
             course.scheme,
             from_past,
@@ -181,7 +198,9 @@ class CourseModel:
         )
         self.version += 1
         self.small = self.unmixed.mixed(self._loading.mix)
-        self.shapes = np.ascontiguousarray(self._ports.apply_transpose(tests))
+        self.shapes = np.empty((len(self.shapes), size))
+        for piece in self._pieces():
+            self.shapes[:, piece] = self._ports.apply_transpose(self._signed(self._basis[:, piece]))
 
 
 def _inverses(matrices: Array) -> Array:
@@ -192,12 +211,6 @@ def _inverses(matrices: Array) -> Array:
             "The projection of a time step is singular. Take more steps, and test each equation "
             "with the space of its own field."
         ) from error
-
-
-def _check_memory(comm: MPI.Comm, entries: int) -> None:
-    needed = 8 * entries * ranks_on_node(comm)
-    with collective(comm):
-        check_fits(needed, "The small model of this horizon", "Lower steps or modes.")
 
 
 def _row_scales(course: Course, ports: LinearMap) -> tuple[Array, Array]:

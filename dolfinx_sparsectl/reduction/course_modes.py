@@ -58,7 +58,9 @@ class CourseModes:
     @cached_property
     def uncontrolled(self) -> float:
         """The objective without control."""
-        costs = self.loading.mixed(np.eye(1 + self.count, 1)).costs()[:, 0]
+        costs = self.course.costs
+        if self.course.base_loads is not None:
+            costs = self.loading.mixed(np.eye(1 + self.count, 1)).costs()[:, 0]
         return float(self.course.weights @ costs / len(self.course.steps) + self.variance / 2)
 
     def adjoint_squares(self) -> Array:

@@ -2,8 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from copy import copy
-from functools import reduce
-from operator import add, mul
 
 import numpy as np
 
@@ -42,7 +40,7 @@ class Loading:
         self._weighted = response.observation.metric.apply(self._shapes)
         self._pasts = course.scheme.under_ones(len(course.steps))
         self._shares = np.append(np.ones(len(course.steps)), self._pasts[-1, 0])
-        self._pushes = [matrix.apply(self._shapes) for matrix in course.steps[-1].history]
+        self._pushes = np.hstack([own.apply(self._shapes) for own in course.steps[-1].history])
         self.mix: Array = np.eye(1 + count)
 
     @property
@@ -56,37 +54,51 @@ class Loading:
         other.mix = mix
         return other
 
-    def _joined(self, means: Array, others: Iterator[Array]) -> Array:
-        """The runs' columns step by step, from those of the base run and of the directions."""
-        fields = np.empty((len(means), means.shape[1] * self.columns), order="F")
-        blocks = np.hsplit(fields, means.shape[1])
-        for block, mean, other in zip(blocks, means.T, others, strict=True):
-            block[:] = combine(np.column_stack([mean, other]), self.mix)
-        return fields
+    def _factors(self, means: Array | None, others: Array, shares: Array) -> tuple[Array, Array]:
+        """A tall and a small matrix, whose product has the runs' columns step by step.
+
+        Args:
+            means: The base run's column in each step, or `None` for zeros.
+            others: Blocks side by side, each with a column for each direction.
+            shares: A row for each step, with its share of each block.
+        """
+        small = np.kron(shares.T, self.mix[1:])
+        if means is None:
+            return others, small
+        own = np.kron(np.eye(len(shares)), self.mix[:1])
+        return np.hstack([means, others]), np.vstack([own, small])
 
     def _source_loads(self, index: int) -> Array:
-        course, past = self.course, self._pasts[index]
-        if course.source_loads is None or not self._shapes.shape[1]:
-            return reduce(add, map(mul, past, self._pushes))
-        step = course.steps[index]
+        course, step = self.course, self.course.steps[index]
+        assert course.source_loads is not None
         loads = course.source_loads(index, self._deviations) - step.matrix.apply(self._shapes)
-        return loads + step.from_past(np.multiply.outer(past, self._shapes))
+        return loads + step.from_past(np.multiply.outer(self._pasts[index], self._shapes))
+
+    def load_factors(self, stretch: range) -> tuple[Array, Array]:
+        """A tall and a small matrix whose product is `loads`."""
+        taken = self.course.base_loads
+        means = None if taken is None else -taken[:, stretch]
+        if self.course.source_loads is None or not self._shapes.shape[1]:
+            return self._factors(means, self._pushes, self._pasts[stretch])
+        others = np.hstack([*map(self._source_loads, stretch)])
+        return self._factors(means, others, np.eye(len(stretch)))
+
+    def pull_factors(self, stretch: range) -> tuple[Array, Array]:
+        """A tall and a small matrix whose product is `pulls`."""
+        means = self.course.pulls[:, stretch.start : stretch.stop]
+        return self._factors(means, self._weighted, -self._shares[stretch, None])
 
     def loads(self, stretch: range) -> Array:
         """What drives z without control."""
-        taken = self.course.base_loads
-        means = np.zeros((len(self._shapes), len(stretch))) if taken is None else -taken[:, stretch]
-        return self._joined(means, map(self._source_loads, stretch))
+        return combine(*self.load_factors(stretch))
 
     def lifted(self, stretch: range) -> Array:
         """The known part of the runs."""
-        means = np.zeros((len(self._shapes), len(stretch)))
-        return self._joined(means, (share * self._shapes for share in self._shares[stretch]))
+        return combine(*self._factors(None, self._shapes, self._shares[stretch, None]))
 
     def pulls(self, stretch: range) -> Array:
         """Minus the gradient of each tracking cost at z = 0."""
-        others = (-share * self._weighted for share in self._shares[stretch])
-        return self._joined(self.course.pulls[:, stretch], others)
+        return combine(*self.pull_factors(stretch))
 
     def grams(self) -> Array:
         """For each step and the end, the G for which a run m costs `½ mᵀ G m` at z = 0."""
@@ -103,7 +115,10 @@ class Loading:
         """Go through the stretches with z, under the loads of some controls."""
 
         def loads(stretch: range) -> Array:
-            return self.loads(stretch) + (0 if controls is None else controls(stretch))
+            own = self.loads(stretch)
+            if controls is not None:
+                own += controls(stretch)
+            return own
 
         return self.course.forward(loads, self.columns)
 

@@ -9,6 +9,7 @@ import numpy as np
 from ...linalg.noise import Keys
 from ...linalg.petsc_state import Options
 from ...linalg.ranking import leading
+from ...linalg.tall import inner
 from ...runtime.parallel import Array, Indices, Mask, largest, total
 from ..area.density import Density, level, minimise, reweighted
 from ..area.relaxation import TOLERANCE, interior
@@ -38,7 +39,7 @@ class DensityInTime(Density):
     def couplings(self, nodes: Indices) -> list[tuple[Array, Array]]:
         """For each scenario, a rough factor and the adjoint in the rows of some nodes."""
         rows = self.cost.rows(nodes)
-        return [(part.rough_factor(rows), part.adjoint[rows]) for part in self.parts]
+        return [(p.rough_factor(p.shapes[rows]), p.adjoint_rows(rows)) for p in self.parts]
 
     def work(self, cg_steps: int) -> float:
         """Each Newton step counts as one."""
@@ -84,13 +85,18 @@ class BoxedDensityInTime(DensityInTime):
     def parts(self) -> list[Any]:  # type: ignore[override]
         """Each scenario, with an adjoint that has the size of the clipped one."""
         point, cost = self._point, self.cost
-        triples = zip(self.models, point.regulators, point.adjoints, strict=True)
-        parts = [Adapted(cost, model.shapes, own, adjoint) for model, own, adjoint in triples]
+        parts = []
+        for model, regulator, adjoint in zip(
+            self.models, point.regulators, point.adjoints, strict=True
+        ):
+            coupling = inner(
+                cost.comm, model.shapes, cost.per_row(self.theta)[:, None] * model.shapes
+            )
+            parts.append(Adapted(cost, model.shapes, regulator, adjoint, coupling))
         free = cost.rms([part.adjoint for part in parts])
         shares = np.divide(cost.alpha * point.norms, free, out=0 * free, where=free > 0)
         for part in parts:
             part.shapes = cost.per_row(np.sqrt(shares))[:, None] * part.shapes
-            part.adjoint = cost.per_row(np.sqrt(shares))[:, None] * part.adjoint
         return parts
 
     def at(self, theta: Array) -> "BoxedDensityInTime":
@@ -133,6 +139,7 @@ class RelaxedArea(CertifiedCost):
         self._ends = ends
         self._keys = keys
         self._options = options
+        self.unused = 0.0
         self._theta = self._roots = np.zeros(len(keys))
 
     def _densities(self) -> Callable[[Array], DensityInTime]:

@@ -18,7 +18,7 @@ from ..core.solution import Iteration
 from ..price.proximal import BoxedCost, Slope, stack, unstack
 from .certified import Run
 from .regulator import Regulator
-from .small_model import SmallModel, during, flat
+from .small_model import SmallModel, check_model_fits, during, flat
 
 # The entries of the controls that are worked on at once, and those whose slopes are kept.
 _AT_ONCE, _KEPT = 2**17, 2**23
@@ -153,6 +153,8 @@ class DualPoint:
     def regulators(self) -> list[Regulator]:
         """For each scenario, the regulator of the gains that are free, in the mean over columns."""
         problem, cost = self.problem, self.problem.cost
+        entries = (6 * m.scheme.order * m.steps * m.size**2 for m in problem.models)
+        check_model_fits(cost.comm, sum(entries))
         sums = [np.zeros((model.steps, model.size, model.size)) for model in problem.models]
         gains = [np.zeros((len(own), sums[0].shape[0])) for own in problem.shapes]
         for nodes, slope in self._slopes():

@@ -8,7 +8,7 @@ from ...runtime.parallel import Array, Mask
 from ..core.costs import ControlCost
 from ..core.solution import Iteration
 from .boxed_dual import BoxedModels, DualPoint
-from .certified import CertifiedCost, Projected, Run
+from .certified import UNUSED, CertifiedCost, Projected, Run
 
 # Newton steps on one model, after which true sweeps check that the model is still worth it.
 MOST_STEPS = 100
@@ -49,6 +49,7 @@ class PriceInBox(CertifiedCost):
         self._layout = (ends[0] != 0).any(axis=1) | (ends[1] != 0).any(axis=1)
         self._layout &= True if layout is None else layout
         self.slack = np.where(self._layout, -beta, -np.inf)
+        self.unused = UNUSED if layout is None else 0.0
         self.gains = self.rms = np.zeros(len(cost.weights))
 
     def minimise_small(self, goal: float, most_steps: int) -> tuple[list[Run], list[Iteration]]:

@@ -23,6 +23,8 @@ from .small_model import SmallModel
 # A pass adds the directions that would cut an error to this share, but aims no lower than the
 # second share of the tolerance.
 _REDUCTION, _MARGIN = 1e-3, 0.1
+# Directions go that hold this share of the run's square, times the relative gap.
+UNUSED = 1e-8
 # Passes without a new least gap, after which the projection is given up.
 _PATIENCE = 6
 
@@ -89,8 +91,11 @@ class Projected(Protocol):
     def end_move(self, run: Run, value: float, adjoint: Run) -> None:
         """As for any `Model`."""
 
-    def enrich(self, state: float, adjoint: float) -> None:
-        """Take in the errors of the last sweeps, but for these shares of their squares."""
+    def enrich(self, state: float, adjoint: float, unused: float | None = None) -> None:
+        """Take in the errors of the last sweeps, but for these shares of their squares.
+
+        With `unused`, the directions that hold this share of the latest run's square go first.
+        """
 
 
 class CertifiedCost(ABC):
@@ -99,6 +104,8 @@ class CertifiedCost(ABC):
     Attributes:
         price: What the latest control costs.
         slack: That of each node.
+        unused: The share of a run's square, over the relative gap, whose directions may leave the
+            models. With zero only those of a model that is too large do, and with `None` none.
     """
 
     def __init__(self, cost: ControlCost, models: Sequence[Projected], tol: float) -> None:
@@ -108,6 +115,8 @@ class CertifiedCost(ABC):
         self.price = 0.0
         self.slack = np.zeros(len(cost.weights))
         self.must_move = True
+        self.unused: float | None = None
+        self._last_gap = np.inf
 
     def solve(self, max_iterations: int) -> tuple[Certificate, str, tuple[Iteration, ...]]:
         """Run the correction loop. The models end at the best control."""
@@ -137,16 +146,21 @@ class CertifiedCost(ABC):
         """Enrich the models, and minimise as closely as the next sweeps will be able to tell."""
         state = sum(model.errors.state for model in models)
         allowed = _MARGIN * self.tol * abs(certificate.objective)
-        shares = (
-            max(_REDUCTION, allowed / error) if error > 0 else 1.0
-            for error in (state, certificate.absolute_gap - state)
-        )
-        left = tuple(shares)
+        errors = (state, certificate.absolute_gap - state)
+        left = [max(_REDUCTION, allowed / error) if error > 0 else 1.0 for error in errors]
+        # The first certificate is that of another cost's control, or of none.
+        gap = max(certificate.gap, 1.0) if self.must_move else certificate.gap
+        gain = gap / self._last_gap
+        if self.unused and gain > 0.3 and gap < 1e-2:
+            self.unused = 0.0  # What was pruned may be what holds the gap up.
+        unused = self.unused and self.unused * min(certificate.gap, 1.0)
         for model in models:
-            model.enrich(*left)
+            model.enrich(left[0], left[1], unused)
         self.must_move = False
-        goal = max(_MARGIN * self.tol, min(1e-2, _REDUCTION * certificate.gap))
-        return self.minimise_small(goal, most_steps)
+        self._last_gap = gap
+        # Aim at a fifth of the gap that the last pass's gain would leave.
+        goal = gap * float(np.clip(gain / 5, 1e-4, 1e-2))
+        return self.minimise_small(max(_MARGIN * self.tol, min(1e-2, goal)), most_steps)
 
     @abstractmethod
     def minimise_small(self, goal: float, most_steps: int) -> tuple[list[Run], list[Iteration]]:

@@ -5,8 +5,8 @@ from functools import cached_property
 
 import numpy as np
 
-from ...linalg.tall import combine, eigenpairs, row_dots
-from ...runtime.parallel import Array, Indices, sum_arrays, sum_each
+from ...linalg.tall import combine, eigenpairs, row_dots, row_pieces
+from ...runtime.parallel import Array, Indices, sum_arrays, sum_each, total
 from ..core.costs import ControlCost
 from ..core.woodbury import NewtonSystem
 from .certified import Projected, Run
@@ -24,36 +24,54 @@ class Adapted:
         shapes: Q.
         regulator: How the control adapts.
         coefficients: The small adjoint.
+        coupling: G, in the mean over the steps.
     """
 
     def __init__(
-        self, cost: ControlCost, shapes: Array, regulator: Regulator, coefficients: Array
+        self,
+        cost: ControlCost,
+        shapes: Array,
+        regulator: Regulator,
+        coefficients: Array,
+        coupling: Array,
     ) -> None:
         self._comm = cost.comm
         self.shapes = shapes
         self.regulator = regulator
         self.coefficients = coefficients
+        self.coupling = coupling
 
     @cached_property
-    def _axes(self) -> tuple[Array, Array]:
-        """The squares and the axes of the small adjoint, as far as round-off leaves them."""
+    def _short(self) -> Array:
+        """At most as many columns as rows, whose rows have the products of the small adjoint's.
+
+        A root of their Gram matrix would lose the control's part of an adjoint that is large
+        elsewhere.
+        """
         values = flat(self.coefficients)
-        squares, axes = eigenpairs(self._comm, values @ values.T)
-        kept = squares > 1e-16 * np.max(squares, initial=0)
-        return squares[kept], axes[:, kept]
+        return values if values.shape[1] <= len(values) else np.linalg.qr(values.T, mode="r").T
 
     @cached_property
     def adjoint(self) -> Array:
-        """Columns whose rows have the same products as those of the scaled adjoint."""
-        squares, axes = self._axes
-        return self.shapes @ (axes * np.sqrt(squares))
+        """One column, with the length of each row of the scaled adjoint."""
+        squares = np.empty(len(self.shapes))
+        for piece in row_pieces(len(squares)):
+            part = self.shapes[piece] @ self._short
+            squares[piece] = row_dots(part, part)
+        return np.sqrt(squares)[:, None]
 
     @cached_property
-    def profiles(self) -> Array:
-        """Orthonormal rows with the course in time of the leading columns of `adjoint`."""
-        squares, axes = self._axes
-        count = np.count_nonzero(np.cumsum(squares[::-1]) > _FAINT * squares.sum())
-        return (axes[:, :count] / np.sqrt(squares[:count])).T @ flat(self.coefficients)
+    def leading(self) -> tuple[Array, Array]:
+        """The part of the small adjoint that drives the control: columns, and orthonormal rows."""
+        short, weighted = self._short, self.coupling @ self._short
+        squares, axes = eigenpairs(self._comm, short.T @ weighted)
+        count = np.count_nonzero(np.cumsum(squares[::-1]) > _FAINT * abs(squares).sum())
+        duals = weighted @ (axes[:, :count] / squares[:count])
+        return short @ axes[:, :count], duals.T @ flat(self.coefficients)
+
+    def adjoint_rows(self, rows: Indices) -> Array:
+        """Some rows with the same products as those of the scaled adjoint."""
+        return self.shapes[rows] @ self._short
 
     @cached_property
     def _root(self) -> Array:
@@ -61,9 +79,9 @@ class Adapted:
         kept = values > _FAINT * np.max(values, initial=0)
         return vectors[:, kept] * np.sqrt(values[kept])
 
-    def rough_factor(self, rows: Indices) -> Array:
-        """Some rows of a factor whose square is about the Hessian for one step."""
-        return self.shapes[rows] @ self._root
+    def rough_factor(self, shapes: Array) -> Array:
+        """For some rows of Q, those of a factor whose square is about the Hessian for one step."""
+        return shapes @ self._root
 
 
 class FixedGains(Adapted):
@@ -74,14 +92,19 @@ class FixedGains(Adapted):
     """
 
     def __init__(self, cost: ControlCost, model: Projected, gains: Array) -> None:
-        small, active = model.small, np.flatnonzero(gains)
-        scaled = np.sqrt(gains[active])[:, None] * model.shapes[active]
-        coupling = sum_arrays(cost.comm, scaled.T @ scaled)
+        small = model.small
+        active = np.flatnonzero(gains)
+        coupling = np.zeros((small.size, small.size))
+        for piece in row_pieces(len(active)):
+            scaled = model.shapes[active[piece]]
+            scaled *= np.sqrt(gains[active[piece], None])
+            coupling += scaled.T @ scaled
+        coupling = sum_arrays(cost.comm, coupling)
         regulator = Regulator.of(small, coupling[None])
         self._gains = gains
         self._states, adjoint = regulator.solve(small.loads, small.weights[:, None] * small.pulls)
-        super().__init__(cost, model.shapes, regulator, adjoint)
-        effort = float(np.vdot(flat(adjoint), coupling @ flat(adjoint)))
+        super().__init__(cost, model.shapes, regulator, adjoint, coupling)
+        effort = total(cost.comm, gains * self.adjoint[:, 0] ** 2)
         self.constant = small.value(self._states) + effort
 
     def run(self) -> Run:
@@ -113,10 +136,11 @@ class GainSystem(NewtonSystem):
         rows: Indices,
         slope: Array | float,
     ) -> None:
-        slopes = [slope * part.adjoint[rows, : len(part.profiles)] for part in parts]
-        factors = (part.rough_factor(rows) for part in parts)
+        shapes = [part.shapes[rows] for part in parts]
+        slopes = [slope * (own @ part.leading[0]) for own, part in zip(shapes, parts, strict=True)]
+        factors = map(Adapted.rough_factor, parts, shapes)
         super().__init__(cost, pointwise, list(zip(slopes, factors, strict=True)))
-        self._terms = [(own, p.shapes[rows], p) for own, p in zip(slopes, parts, strict=True)]
+        self._terms = list(zip(slopes, shapes, parts, strict=True))
 
     def lighten(self) -> None:
         """The faint columns are left out already."""
@@ -127,7 +151,8 @@ class GainSystem(NewtonSystem):
         product, spread = self._pointwise * step, cost.per_row(step)[:, None]
         sums = sum_each(self.comm, [shapes.T @ (own * spread) for own, shapes, _ in self._terms])
         for (slope, shapes, part), small in zip(self._terms, sums, strict=True):
-            forces = (small @ part.profiles).reshape(part.coefficients.shape)
-            answer = flat(part.regulator.hessian(forces)) @ part.profiles.T
+            profiles = part.leading[1]
+            forces = (small @ profiles).reshape(part.coefficients.shape)
+            answer = flat(part.regulator.hessian(forces)) @ profiles.T
             product += cost.per_node(row_dots(slope, shapes @ answer))
         return product[:, None]

@@ -10,7 +10,7 @@ from ...runtime.parallel import Array, Indices, Mask, total
 from ..core.costs import ControlCost
 from ..core.solution import Iteration
 from ..price.support_price import Point
-from .certified import CertifiedCost, Projected, Run
+from .certified import UNUSED, CertifiedCost, Projected, Run
 from .fixed_gains import FixedGains, GainSystem
 
 # Newton steps on one model, after which true sweeps check that the model is still worth it.
@@ -66,6 +66,7 @@ class FreePrice(CertifiedCost):
         self._options = options
         self._layout = np.ones(len(rho), dtype=bool) if layout is None else layout
         self.slack = np.where(self._layout, np.where(rho > 0, 0.0, -beta), -np.inf)
+        self.unused = UNUSED if layout is None else 0.0
         self.rho = rho
         self.gains = self.rms = np.zeros(len(rho))
 

@@ -6,10 +6,21 @@ A run has the shape (size, steps, columns). States and their pulls have one more
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from mpi4py import MPI
+
 import numpy as np
 
+from ...linalg.rank_groups import ranks_on_node
 from ...linalg.theta_scheme import ThetaScheme
-from ...runtime.parallel import Array
+from ...runtime.memory import check_fits
+from ...runtime.parallel import Array, collective
+
+
+def check_model_fits(comm: MPI.Comm, entries: int) -> None:
+    """Refuse so many further numbers on each rank, if the memory lacks. Collective."""
+    needed = 8 * entries * ranks_on_node(comm)
+    with collective(comm):
+        check_fits(needed, "The small model of this horizon", "Lower steps or modes.")
 
 
 def each_step(matrices: Array, run: Array) -> Array:
