@@ -17,9 +17,9 @@ from .error_sketch import ErrorSketch
 
 # The small model's work goes with the cube of the basis. If pruning is asked for, a basis below
 # the first size is left alone, and none keeps more directions than the second.
-_SMALL_BASIS, _MOST_KEPT = 100, 400
+_SMALL_BASIS, _MOST_KEPT = 200, 400
 # A pass adds at most this many directions from each of its two sweeps, or this share of the basis.
-_LEAST_GROWTH, _GROWTH = 32, 0.3
+_LEAST_GROWTH, _GROWTH = 40, 0.3
 # So many columns of the basis are multiplied at once.
 _AT_ONCE = 64
 
@@ -152,7 +152,7 @@ class CourseModel:
         squares, axes = eigenpairs(self._comm, shares)
         # Below this share the squares are round-off, and tell nothing.
         count = np.count_nonzero(np.cumsum(squares[::-1]) > unused) if unused > 1e-15 else size
-        count = min(count, _MOST_KEPT)
+        count = min(max(count, _SMALL_BASIS // 2), _MOST_KEPT)
         return axes[:, :count] if count < size else None
 
     def _pieces(self) -> list[slice]:

@@ -22,6 +22,7 @@ def heat(
     comm,
     *,
     n=4,
+    mesh=None,
     rate=1.0,
     inertia=None,
     conduction=0.3,
@@ -36,13 +37,13 @@ def heat(
     Temperatures are `offset` plus `size` times those of the plain case, and loads go with
     `conduction`, so that all units can change.
     """
-    mesh = cases.square(comm, n)
+    mesh = mesh or cases.square(comm, n)
     space = fem.functionspace(mesh, ("Lagrange", 1))
     y, v = ufl.TrialFunction(space), ufl.TestFunction(space)
     load, target, edge = (fem.Function(space) for _ in range(3))
     power = size * conduction / 0.3
     flux = constant(mesh, conduction) * ufl.grad(y)
-    draught = ufl.dot(constant(mesh, [conduction, 0.0]), ufl.grad(y))
+    draught = ufl.dot(constant(mesh, conduction * np.eye(mesh.geometry.dim)[0]), ufl.grad(y))
 
     def time(now):
         share = now / end
@@ -68,6 +69,17 @@ def heat(
         "steps": 5,
         "initial": lambda x: offset + size * 0.3 * np.cos(x[1] + 2 * x[0]),
     } | changes
+
+
+def shaken(comm, **changes):
+    """The plate with random values on a second edge."""
+    arguments = heat(comm, **changes)
+    space = cases.space_of(arguments)
+    dofs = fem.locate_dofs_geometrical(space, at(0, 1))
+    profiles = (lambda x: 1 + 0 * x[0], lambda x: x[1])
+    shapes = [fem.dirichletbc(function(space, profile), dofs) for profile in profiles]
+    arguments["uncertainty"].append(independent.Values(shapes, np.diag([0.1, 0.2]), [0.1, -0.2]))
+    return arguments
 
 
 def stokes(comm, *, blocked=False, **changes):

@@ -22,9 +22,9 @@ from .small_model import SmallModel
 
 # A pass adds the directions that would cut an error to this share, but aims no lower than the
 # second share of the tolerance.
-_REDUCTION, _MARGIN = 1e-3, 0.1
+_REDUCTION, _MARGIN = 1e-5, 0.1
 # Directions go that hold this share of the run's square, times the relative gap.
-UNUSED = 1e-8
+UNUSED = 1e-10
 # Passes without a new least gap, after which the projection is given up.
 _PATIENCE = 6
 
