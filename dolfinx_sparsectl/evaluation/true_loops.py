@@ -43,18 +43,16 @@ class TrueLoops:
 
     def outcomes(self, failures: Failures) -> list[Outcome]:
         """What the law achieves in each scenario, if it knows of these failures."""
-        return [own for own, _ in self.compared(failures)]
+        return self.given(failures, [loop.outcome(failures) for loop in self.linear])
 
-    def compared(self, failures: Failures) -> list[tuple[Outcome, Outcome]]:
-        """The same, each with what it achieves on the linearisation."""
-        pairs = []
+    def given(self, failures: Failures, linear: Sequence[Outcome]) -> list[Outcome]:
+        """The same, given what it achieves on the linearisation."""
+        outcomes = []
         for index, loop in enumerate(self.linear):
-            run = SampleRun(
-                self.setup, index, partial(loop.settle, failures), self.seed, loop.is_noisy
-            )
-            linear = loop.outcome(failures)
-            pairs.append((run.outcome(linear), linear))
-        return pairs
+            react = partial(loop.settle, failures)
+            run = SampleRun(self.setup, index, react, self.seed, loop.is_noisy)
+            outcomes.append(run.outcome(linear[index]))
+        return outcomes
 
     def uncontrolled(self) -> list[Array] | None:
         """The state of each scenario without control, or `None` if an outcome has none."""

@@ -52,6 +52,10 @@ class CorrectedField:
     """Solves on one linearisation and one set of samples. The methods are collective.
 
     With bounds, the control must have a single column: it does not respond, or nothing is random.
+
+    Attributes:
+        setup: The linearisation.
+        is_whole: Whether the samples are all outcomes, so that their objective is exact.
     """
 
     def __init__(self, setup: Setup, responds: bool) -> None:
@@ -59,6 +63,7 @@ class CorrectedField:
         self._responds = responds
         self._problem = setup.reduction.problem()
         self._samples = [design_samples(setup, i, responds) for i in range(len(setup.discrete))]
+        self.is_whole = all(own.is_whole for own in self._samples)
         self._costs = []
         for index, own in enumerate(self._samples):
             states = np.insert(own.states, 0, 0, axis=1)
@@ -98,11 +103,11 @@ class CorrectedField:
         return relinearised(setup, settled_under(setup, loads))
 
     def record(
-        self, task: FieldTask, solution: Solution, method: str, more: dict[str, Any]
+        self, task: FieldTask, solution: Solution, method: str
     ) -> LawRecord:
-        """The law of a solution, with the figures of the design's samples and `more` parameters."""
+        """The law of a solution, with the figures of the design's samples."""
         sampled = [len(own.amplitudes) for own in self._samples if not own.is_whole]
-        parameters = task.settings | more | ({"samples": max(sampled)} if sampled else {})
+        parameters = task.settings | ({"samples": max(sampled)} if sampled else {})
         reporter = _AffineReporter(self.at_mean_state(solution), method, parameters, self._samples)
         record = record_of(reporter.result(task.beta, solution, lambda _: NotImplemented))
         if all(own.is_complete for own in self._samples):

@@ -31,6 +31,8 @@ _NOISE = 1e-9
 _PATIENCE, _MOST_PASSES = 10, 200
 # A model is solved to this share of the true gap.
 _SHARE = 1e-4
+# The first has no true gap to go by, and is solved to this one.
+_FIRST = 1e-6
 # If a sample has no solution under the first design, those at these shares of β are tried.
 _STRONGER = (0.3, 0.05, 1e-3)
 
@@ -92,7 +94,7 @@ class Descent:
 
     def solve(self, pricing: Pricing, tol: float, max_passes: int) -> Solution:
         """Descend until the true adjoints leave a relative gap of `tol`."""
-        best, is_step = self._start(pricing, tol)
+        best, is_step = self._start(pricing)
         certificate = self.certify(pricing, best)
         history = [Iteration(certificate.objective, 0.0, 0, 0.0, certificate.gap)]
         others: list[Centre] = []
@@ -138,7 +140,7 @@ class Descent:
         """The objective and the gap at some true solves."""
         return pricing.certify(self._models(centre)[1])
 
-    def _start(self, pricing: Pricing, tol: float) -> tuple[Centre, bool]:
+    def _start(self, pricing: Pricing) -> tuple[Centre, bool]:
         """A control under which all samples have a solution, and whether it is for this cost."""
         if self.points:
             return Centre.of(self.points), False
@@ -148,7 +150,7 @@ class Descent:
             [own.uncontrolled for own in linear], zeros, [o.loads for o in linear], zeros
         )
         try:
-            self.points, centre = self._step(pricing, origin, max(tol / 100, _SHARE**2))
+            self.points, centre = self._step(pricing, origin, _FIRST)
         except NewtonError:
             for share in _STRONGER if pricing.beta else ():
                 beta = share * pricing.beta

@@ -29,7 +29,9 @@ from .nonlinear_result import finished, idle_objective, judged, unsettled
 from .relinearisation import CLOSE, ROUGH, LinearDesign, iterate
 
 # Layouts of an area are rounded, so they need not settle. After so many the best of the last wins.
-_MOST_LAYOUTS = 6
+_MOST_LAYOUTS = 4
+# The relative gap of a design that only has to find the operating point.
+_ROUGH_GAP = 1e-3
 # A law with bounds is made by one more linear solve, which may magnify the error of the descent.
 _MARGIN = 1e-3
 
@@ -60,7 +62,8 @@ class FieldDesigner:
         is_random = any(own.response.forcings for own in self.setup.discrete)
         is_affine = task.bounds is None or not task.responds
         corrects = is_affine or not is_random
-        linear = iterate(partial(_linear, task), self.setup, ROUGH if corrects else CLOSE)[-1]
+        rough = replace(task, settings=task.settings | {"tol": _ROUGH_GAP}) if corrects else task
+        linear = iterate(partial(_linear, rough), self.setup, ROUGH if corrects else CLOSE)[-1]
         self.setup = linear.setup
         labels = {"method": linear.result.method} | (labels or {})
         if not corrects:
@@ -93,8 +96,8 @@ def _linear(task: FieldTask, setup: Setup) -> Result:
 def _affine(
     task: FieldTask, field: CorrectedField, solution: Solution, labels: dict[str, Any], rounds: int
 ) -> Result:
-    record = field.record(task, solution, labels["method"], {})
-    return _finished(task, record, labels, rounds + 1, true_adjoints=True)
+    record = field.record(task, solution, labels["method"])
+    return _finished(task, record, labels, rounds + 1, true_adjoints=True, is_exact=field.is_whole)
 
 
 def _as_linearised(task: FieldTask, linear: LinearDesign, labels: dict[str, Any]) -> Result:
@@ -127,11 +130,11 @@ def _bounded(
 
 
 def _finished(
-    task: FieldTask, record: LawRecord, labels: dict[str, Any], rounds: int, true_adjoints: bool
+    task: FieldTask, record: LawRecord, labels: dict[str, Any], rounds: int, true_adjoints: bool, is_exact: bool = False
 ) -> Result:
     parameters = {k: v for k, v in record.summary.parameters.items() if k != "layout_beta"} | labels
     summary = replace(record.summary, method=parameters.pop("method"), parameters=parameters)
-    record = judged(replace(record, summary=summary))
+    record = judged(replace(record, summary=summary), is_exact)
     assert record.setup is not None
     refit = partial(_refit, record.setup, replace(task, layout=record.support), summary.layout_beta)
     return finished(record, refit, rounds, true_adjoints)
@@ -206,7 +209,7 @@ class NonlinearAreas:
 
     def result(self, coverage: float) -> Result:
         """The best layout found within a checked share of the control region."""
-        designs = iterate(partial(self._layout, coverage), self._setup, ROUGH / 5, _MOST_LAYOUTS)
+        designs = iterate(partial(self._layout, coverage), self._setup, ROUGH, _MOST_LAYOUTS)
         labels = {"method": "BestArea", "coverage": coverage, "seed": self._task.seed}
         fits = [LinearDesign.of(partial(self._law, own, labels), own.setup) for own in designs[-2:]]
         best = min(fits, key=lambda fit: fit.result.objective)

@@ -71,15 +71,17 @@ def idle_objective(setup: Setup) -> float:
     return known[0]
 
 
-def judged(record: LawRecord) -> LawRecord:
-    """A static law with its figures on the nonlinear PDE. Collective."""
+def judged(record: LawRecord, is_exact: bool = False) -> LawRecord:
+    """A static law with its figures on the nonlinear PDE, which it has if it `is_exact`."""
     setup, design = record.setup, record.summary
     assert setup is not None
     trial = Trial(record, setup, Choices())
     assert isinstance(trial.loops, TrueLoops)
+    objective, tracking, effort, error = design.objective, design.tracking_error, design.effort, 0.0
     with stage("certify"):
-        true, linear = zip(*trial.loops.compared(Failures()), strict=True)
-    objective, tracking, effort, error = trial.costs(true)
+        linear = [loop.outcome(Failures()) for loop in trial.loops.linear]
+        if not is_exact:
+            objective, tracking, effort, error = trial.costs(trial.loops.given(Failures(), linear))
     claimed = trial.costs(linear)[0]
     log(setup.nodes.comm, f"nonlinear objective {objective:.9e}, linearised {claimed:.9e}")
     summary = replace(

@@ -180,7 +180,8 @@ class Newton:
         """Find each open case's correction, with a new factor if need be, and close those done."""
         held = self._jacobians.held
         slow = self._correct([home for home in self._open if home in held])
-        stale = [home for home in self._open if home in slow or home not in held]
+        # While one group factorises, the others would only wait.
+        stale = list(self._open) if slow or self._open.keys() - held.keys() else []
         for damped in (False, True):
             chosen = [h for h in stale if h in self._open and self._open[h].is_damped == damped]
             rows = {h: self._jacobian(self._open[h].state, self._open[h].case) for h in chosen}

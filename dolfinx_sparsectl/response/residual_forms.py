@@ -1,5 +1,6 @@
 """The residual of a nonlinear PDE and its derivatives, compiled once and assembled at any state."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -7,6 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 import ufl
 from dolfinx import default_scalar_type, fem
+from ufl.algorithms import extract_type
 
 from ..problem.linearisation import mean_coefficient
 from ..problem.residual import applied, derivative
@@ -14,6 +16,8 @@ from ..problem.statement import Statement
 from ..runtime.parallel import Array
 from ..spaces.assembly import rows_assembler, vector_assembler
 from .load_cases import LoadCase
+
+_SMALL_POWER = 8
 
 
 class ResidualForms:
@@ -50,7 +54,8 @@ class ResidualForms:
         self._move_to(state, case)
         key = ("residual", case.stage is None)
         if key not in self._compiled:
-            self._compiled[key] = vector_assembler(self._whole(case), self._space.blocks[0])
+            form = _multiplied_out(self._whole(case))
+            self._compiled[key] = vector_assembler(form, self._space.blocks[0])
         return _real(self._compiled[key]())[:, None]
 
     def jacobian(self, state: Array, case: LoadCase) -> sp.csr_array:
@@ -74,7 +79,7 @@ class ResidualForms:
 
     def _rows(self, key: Any, form: Callable[[], ufl.Form]) -> sp.csr_array:
         if key not in self._compiled:
-            self._compiled[key] = rows_assembler(form())
+            self._compiled[key] = rows_assembler(_multiplied_out(form()))
         rows = self._compiled[key]()
         rows.data = _real(rows.data)
         return rows
@@ -103,6 +108,16 @@ class ResidualForms:
                 change = assignment.matrix.apply(case.deviations[index].reshape(-1, 1))
                 function.x.array[assignment.nodes.rows] += change[:, 0]
                 function.x.scatter_forward()
+
+
+def _multiplied_out(form: ufl.Form) -> ufl.Form:
+    """Small whole powers as products, since C's `pow` would take most of an assembly's time."""
+    products = {}
+    for power in extract_type(form, ufl.classes.Power):
+        base, exponent = power.ufl_operands
+        if isinstance(exponent, ufl.classes.IntValue) and 1 < int(exponent) <= _SMALL_POWER:
+            products[power] = math.prod([base] * int(exponent))
+    return ufl.replace(form, products) if products else form
 
 
 def _write(function: fem.Function, column: Array) -> None:
