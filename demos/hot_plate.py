@@ -1,11 +1,11 @@
 """Bake on a hot plate that radiates, starts cold and follows a recipe, and export the controller.
 
-The temperature y of a thin ceramic plate solves, in kelvins and SI units,
+The temperature y of a thin copper plate solves, in kelvins and SI units,
 
     c ∂y/∂t − k Δy + h (y − air) + e (y⁴ − air⁴) = heating + draughts.
 
 Eight heaters can only heat, follow with a lag and change at a limited rate. Four thermometers are
-read once a second. The exported C then runs a plate whose surface has aged, so that it radiates
+read every two seconds. The exported C then runs a plate whose surface has aged, so that it radiates
 more than the design knows. That loop is `plate_loop.py`, which uses nothing of the package.
 """
 
@@ -21,7 +21,7 @@ from plate_loop import AIR, CAPACITY, CONDUCTANCE, CONVECTION, EMISSION, END, LA
 import dolfinx_sparsectl as sc
 
 parser = command_line(__doc__)
-parser.add_argument("--cells", type=int, default=24, help="along each side (%(default)s)")
+parser.add_argument("--cells", type=int, default=20, help="along each side (%(default)s)")
 parser.add_argument("--steps", type=int, default=60, help="of the horizon (%(default)s)")
 parser.add_argument("--period", type=float, default=2.0, help="in seconds (%(default)s)")
 parser.add_argument("--heaters", type=int, default=8, help="of 150 W each (%(default)s)")
@@ -47,9 +47,9 @@ def bake(emission: float, draughts: list[sc.RandomLoads]) -> sc.Horizon:
         rate=CAPACITY * ufl.inner(ufl.TrialFunction(V), v) * ufl.dx,
         target=lambda points: np.full(points.shape[1], plate_loop.recipe(t.value.real)),
         uncertainty=draughts,
-        alpha=1e-9,
+        alpha=2e-9,
     )
-    return sc.Horizon(problem, time=t, end=END, steps=args.steps, initial=AIR, final=0.01)
+    return sc.Horizon(problem, time=t, end=END, steps=args.steps, initial=AIR, theta=0.6)
 
 
 # In W/m²: an even draught, and one from each side.
@@ -74,16 +74,16 @@ design.export(args.output / "bake.c")
 periods, aged = round(END / args.period), args.ageing * EMISSION
 run = design.simulate(periods, problem=bake(aged, []))
 run.plot(args.output / "hot_plate_run.png")
-# The cost of a run holds the price of the effort too.
-effort = np.mean(np.sum(run.dials**2, axis=1)) * design.effort / sum(
-    device.dial_mean**2 + device.dial_std**2 for device in design.devices
-)
 centres = np.array([device.centre for device in design.devices])
 outside = plate_loop.run(plate, args.output / "bake.c", centres, design.sensors, args.period, aged)
-squares = {
-    "as designed, with draughts": np.nan,
-    "aged, by simulate": 2 * (run.cost.mean() - design.alpha * effort) / SIDE**2,
+
+# The cost of a run holds the price of its effort too. All heaters have the same footprint.
+squares = sum(device.dial_mean**2 + device.dial_std**2 for device in design.devices)
+effort = design.effort * np.mean(np.sum(run.dials**2, axis=1)) / squares
+costs = {
+    "as designed, with draughts": design.tracking_error,
+    "aged, by simulate": run.cost.mean() - design.alpha * effort,
     "aged, by the C in a plain loop": outside,
 }
-squares["as designed, with draughts"] = design.evaluate().error_by_region()["observed"].rms ** 2
-say("\n".join([f"{'rms error':<32}{'K':>6}", *(f"{n:<32}{s**0.5:6.3f}" for n, s in squares.items())]))
+rows = [f"{name:<32}{np.sqrt(2 * cost) / SIDE:6.3f}" for name, cost in costs.items()]
+say("\n".join([f"{'rms error':<32}{'K':>6}", *rows]))

@@ -20,9 +20,9 @@ from dolfinx import default_scalar_type, fem, geometry, mesh
 from dolfinx.fem import petsc
 from petsc4py import PETSc
 
-# A plate of aluminium nitride, 3 mm thick, that loses heat on both sides. All is in SI units.
-SIDE, AIR = 0.24, 293.0
-CAPACITY, CONDUCTANCE, CONVECTION, EMISSION = 7300.0, 0.5, 15.0, 8e-8
+# A plate of blackened copper, 4 mm thick, that loses heat on both sides. All is in SI units.
+SIDE, AIR = 0.2, 293.0
+CAPACITY, CONDUCTANCE, CONVECTION, EMISSION = 13700.0, 1.5, 15.0, 9e-8
 # The heaters.
 RADIUS, LAG = 0.03, 10.0
 END = 600.0
@@ -31,7 +31,7 @@ _STEPS_IN_A_PERIOD = 4
 
 def recipe(time: float) -> float:
     """A ramp, a soak, a second ramp and a hold."""
-    return float(np.interp(time, [0, 20, 150, 250, 480], [AIR, AIR, 450, 450, 580]))
+    return float(np.interp(time, [0, 20, 160, 260, 480], [AIR, AIR, 430, 430, 550]))
 
 
 def footprint(offset: Array) -> Array:
@@ -47,7 +47,9 @@ def controller(source: Path, dials: int) -> Callable[[Array], Array]:
         with size.open("a") as file:
             file.write(f"int state_size(void) {{ return (int)sizeof({source.stem}_state); }}\n")
         compiler, library = shlex.split(os.environ.get("CC", "cc")), Path(folder, "controller.so")
-        subprocess.run([*compiler, "-shared", "-fPIC", source, size, "-o", library, "-lm"], check=True)
+        subprocess.run(
+            [*compiler, "-shared", "-fPIC", source, size, "-o", library, "-lm"], check=True
+        )
         code = ctypes.CDLL(str(library))
     state = np.zeros(code.state_size() // 8 + 1).ctypes
     code[f"{source.stem}_init"](state)
@@ -55,9 +57,7 @@ def controller(source: Path, dials: int) -> Callable[[Array], Array]:
     def step(readings: Array) -> Array:
         watts = np.zeros(dials)
         if status := code[f"{source.stem}_step"](state, readings.ctypes, None, None, watts.ctypes):
-            # A positive status only doubts a reading.
-            if status < 0:
-                raise RuntimeError(f"The controller's step failed with the status {status}.")
+            raise RuntimeError(f"The controller's step failed with the status {status}.")
         return watts
 
     return step
@@ -83,7 +83,7 @@ def thermometers(y: fem.Function, points: Array) -> Callable[[], Array]:
 def run(
     plate: mesh.Mesh, source: Path, centres: Array, sensors: Array, period: float, emission: float
 ) -> float:
-    """The mean square of the error over the plate and the recipe."""
+    """Half the integral of the squared error over the plate, in the mean over the recipe."""
     comm, V = plate.comm, fem.functionspace(plate, ("Lagrange", 1))
     x, v, length = ufl.SpatialCoordinate(plate), ufl.TestFunction(V), period / _STEPS_IN_A_PERIOD
     y, middle = fem.Function(V), fem.Function(V)
@@ -143,4 +143,4 @@ def run(
         squares.append(comm.allreduce(fem.assemble_scalar(square)).real)
     for item in (solver, change, matrix):
         item.destroy()
-    return float(np.mean(squares)) / SIDE**2
+    return float(np.mean(squares)) / 2

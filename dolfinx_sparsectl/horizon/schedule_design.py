@@ -76,17 +76,17 @@ class Scheduler:
         self._seed = seed
         self._dials = unknowns
 
-    def choose(self) -> Indices:
-        """The best devices that the search finds."""
+    def choose(self, is_greedy: bool = False) -> Indices:
+        """The best devices that the search finds, or else just its first choice."""
         sites = self._sites
         if sites.constraints.number_of_choices() == 1:
             numbers, _, rows = listed_choices(sites)
             return numbers[rows[0][rows[0] >= 0]]
         with progress_bar(sites.candidates.comm, "searching", "scans") as bar:
             self.model.report = bar.update
-            return self._search()
+            return self._search(is_greedy)
 
-    def _search(self) -> Indices:
+    def _search(self, is_greedy: bool) -> Indices:
         sites = self._sites
         model = self.model
         self._broaden()
@@ -94,7 +94,7 @@ class Scheduler:
         start = search.start(model)
         if not sites.constraints.is_complete(start):
             raise crowded(sites, start)
-        if not len(start):
+        if is_greedy or not len(start):
             return start
         self._add_knots(start)
         finals = Finals(model, search.pool, self._dials)
@@ -152,7 +152,10 @@ def _ratings(sites: DeviceSites, step: float) -> Ratings:
 
 
 def place_schedule(
-    request: Request, catalogue: Catalogue, earlier: Installation | None = None
+    request: Request,
+    catalogue: Catalogue,
+    earlier: Installation | None = None,
+    is_greedy: bool = False,
 ) -> Result:
     """Choose the devices, and judge their schedules by true sweeps. Collective.
 
@@ -160,11 +163,12 @@ def place_schedule(
         request: What the user asks for.
         catalogue: The candidates to choose from.
         earlier: The parts of an earlier design, if the candidates are just those.
+        is_greedy: Whether the first choice will do, as it does to find a linearisation.
     """
     setup = catalogue.setup
     with stage("optimise"):
         scheduler = Scheduler(catalogue, request.seed)
-        installed = Installation(catalogue, scheduler.choose(), None, earlier)
+        installed = Installation(catalogue, scheduler.choose(is_greedy), None, earlier)
         programs, certificate, shortfall = scheduler.model.solve(installed.devices)
     active, controls = device_controls(installed)
     shapes, shape = controls[:, 1:].real, installed.dial_shape

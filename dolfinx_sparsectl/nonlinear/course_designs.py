@@ -16,7 +16,7 @@ from ..hardware.request import Request
 from ..horizon.course_results import mean_squares
 from ..horizon.field_design import CourseAreas, CourseRun, deterministic_course
 from ..horizon.following_design import mean_alone
-from ..horizon.relinearised import as_linear
+from ..horizon.relinearised import as_linear, with_own_modes
 from ..horizon.sampled_loops import SampledLoops, excess_costs, fresh_samples
 from ..horizon.schedule_design import place_schedule
 from ..online.signals import Failures
@@ -31,12 +31,15 @@ from ..runtime.errors import NewtonError
 from ..runtime.parallel import Array, Mask, largest
 from ..runtime.progress import stage, warn
 from ..solvers.core.solution import Certificate, Solution
-from .course_steps import EXACT, CourseDesign, Design, is_random, settle, settle_all
+from .course_steps import EXACT, CourseDesign, Design, distance, is_random, settle, settle_all
 from .nonlinear_result import warn_if_far
 from .relinearisation import LinearDesign
 
 # The most layouts that searches at one linearisation after another may propose.
 _MOST_LAYOUTS = 3
+# No further search is needed if a layout's run is this near to the one that it was found at, beside
+# its distance from the run without control.
+_NEAR = 0.05
 
 
 class Finisher:
@@ -120,20 +123,34 @@ class Finisher:
         finisher = self if other is None else Finisher(setup)
         return finisher.result(finisher.settle(_fixed(design.linear.result), setup))
 
-    def best_layout(self, search: Design, start: Setup) -> tuple[CourseDesign, Result]:
-        """Search, settle the layout at its own run, and search there again.
+    def best_layout(
+        self, search: Design, start: Setup, greedy: Design | None = None
+    ) -> tuple[CourseDesign, Result]:
+        """Search, settle the layout at its own run, and search again if that run is far.
+
+        Args:
+            search: Finds a layout on a linear horizon.
+            start: The first linearisation.
+            greedy: Finds a rough layout sooner, whose run is a better one to search at.
 
         Returns:
             The best design, and the result of the search that found it.
         """
-        found: dict[object, tuple[CourseDesign, Result]] = {}
         setup, rounds = start, 0
+        if greedy is not None:
+            layout = LinearDesign.of(greedy, as_linear(mean_alone(start))).result
+            rough = settle(_fixed(layout), mean_alone(start), 1.0)
+            setup, rounds = rough.setup, rough.linear.rounds
+            setup = setup if self._is_mean_alone else with_own_modes(setup)
+        found: dict[object, tuple[CourseDesign, Result]] = {}
         while len(found) < _MOST_LAYOUTS:
             layout = LinearDesign.of(search, as_linear(setup)).result
             if (key := tuple((own.centre, own.size) for own in layout.devices)) in found:
                 break
             design = self.settle(_fixed(layout), setup, rounds)
             found[key] = (design, layout)
+            if distance(design.setup, setup) <= _NEAR * distance(design.setup, self._first):
+                break
             setup, rounds = design.setup, design.linear.rounds
         return min(found.values(), key=lambda pair: pair[0].linear.result.objective)
 
@@ -240,10 +257,10 @@ def nonlinear_schedule(
     """Devices with their schedules."""
     finisher, start = Finisher(catalogue.setup, is_mean_alone), catalogue.setup
 
-    def search(setup: Setup) -> Result:
+    def search(setup: Setup, is_greedy: bool = False) -> Result:
         # The candidates are the same for every linearisation.
-        return place_schedule(request, replace(catalogue, setup=setup))
+        return place_schedule(request, replace(catalogue, setup=setup), is_greedy=is_greedy)
 
     if catalogue.devices.constraints.number_of_choices() == 1:
         return finisher.result(finisher.settle(search, start))
-    return finisher.result(finisher.best_layout(search, start)[0])
+    return finisher.result(finisher.best_layout(search, start, partial(search, is_greedy=True))[0])

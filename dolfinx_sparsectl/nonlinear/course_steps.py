@@ -77,6 +77,13 @@ def _dot(setup: Setup, left: Sequence[Array], right: Sequence[Array]) -> float:
     return product
 
 
+def distance(setup: Setup, other: Setup) -> float:
+    """Between the runs of two linearisations, in the norm of the tracking cost. Collective."""
+    pairs = zip(setup.courses, other.courses, strict=True)
+    moves = [own.course.base - theirs.course.base for own, theirs in pairs]
+    return max(_dot(setup, moves, moves), 0.0) ** 0.5
+
+
 def settle(
     design: Design, setup: Setup, tolerance: float, rounds: int = 0, most: int = _MOST_ROUNDS
 ) -> CourseDesign:

@@ -32,12 +32,13 @@ def nonlinear_hardware(request: Request, catalogue: Catalogue) -> Result:
         return design(asked, catalogue if is_known else asked.on(setup))
 
     # Devices that know the loads have about the same mean dials, and are found far sooner.
-    known = replace(request, sensors=(), period=None, delay=0, integral=None, margin=None)
+    known = request.without_feedback()
     if request.period is None:
         idle_objective(first)
-    found = iterate(
-        partial(search, known if request.sensors else request), first, ROUGH, _MOST_STARTS
-    )[-1]
+    # Given devices are cheap to settle now, which spares a second controller later.
+    is_given = request.sensors and catalogue.devices.constraints.number_of_choices() == 1
+    limits = (CLOSE / 10, 2 * _MOST_STARTS) if is_given else (ROUGH, _MOST_STARTS)
+    found = iterate(partial(search, known if request.sensors else request), first, *limits)[-1]
     if request.sensors:
         found = _next(partial(search, request), found)
     layouts: dict[object, LinearDesign] = {}

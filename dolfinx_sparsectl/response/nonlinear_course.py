@@ -2,13 +2,15 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from ..linalg.sparse import SparseMatrix
 from ..linalg.theta_scheme import ThetaScheme
+from ..linalg.whole_factor import WholeFactor
 from ..runtime.errors import NewtonError
-from ..runtime.parallel import Array
+from ..runtime.parallel import Array, Mask
 from ..runtime.progress import progress_bar
 from .course import Course, Step, history_of
 from .discretise import Discrete
@@ -16,6 +18,12 @@ from .linear_course import free_rows
 from .load_cases import LoadCase, Stage
 from .nonlinear_pde import NonlinearPDE
 from .recipe import Recipe
+
+# A problem of up to so many unknowns keeps factors of up to so many bytes on each rank.
+_SMALL, _KEPT_BYTES = 10_000, 2**28
+_kept_factors: "WeakKeyDictionary[NonlinearPDE, WeakKeyDictionary[_Inverse, WholeFactor]]" = (
+    WeakKeyDictionary()
+)
 
 
 @dataclass(frozen=True)
@@ -124,18 +132,36 @@ def first_run(pde: NonlinearPDE, recipe: Recipe) -> BaseRun:
     return BaseRun(steps, loads)
 
 
-@dataclass(frozen=True)
 class _Inverse:
-    """Solves with one of a PDE's Jacobians. All share one factor, which follows them."""
+    """Solves with one step's Jacobian.
 
-    pde: NonlinearPDE
-    matrix: SparseMatrix
+    All steps share the PDE's one factor, which follows them. But a small problem keeps a factor for
+    each step of its latest linearisation, which is several times faster.
+    """
+
+    def __init__(self, pde: NonlinearPDE, matrix: SparseMatrix, kept: WholeFactor | None) -> None:
+        self._pde = pde
+        self._matrix = matrix
+        if kept is not None:
+            _kept_factors[pde][self] = kept
 
     def apply(self, block: Array) -> Array:
-        return self.pde.solve_linear(self.matrix, block)
+        kept = _kept_factors[self._pde].get(self)
+        return kept.apply(block) if kept else self._pde.solve_linear(self._matrix, block)
 
     def apply_transpose(self, block: Array) -> Array:
-        return self.pde.solve_linear(self.matrix, block, transpose=True)
+        if kept := _kept_factors[self._pde].get(self):
+            return kept.apply_transpose(block)
+        return self._pde.solve_linear(self._matrix, block, transpose=True)
+
+
+def _may_keep(pde: NonlinearPDE, free: Mask) -> bool:
+    """Whether the problem is small, and leaves the choice of its solver to us."""
+    stated = pde.stated
+    with stated.options.active() as database:
+        is_chosen = any(map(database.hasName, ("pc_type", "pc_factor_mat_solver_type")))
+    size = stated.space.comm.allreduce(len(free))
+    return size <= _SMALL and not (is_chosen or stated.nullspace)
 
 
 def linearised_course(pde: NonlinearPDE, recipe: Recipe, run: BaseRun, last: Discrete) -> Course:
@@ -144,7 +170,9 @@ def linearised_course(pde: NonlinearPDE, recipe: Recipe, run: BaseRun, last: Dis
     assert timing is not None and residual is not None
     moving = [form for form in (residual.rate, residual.inertia) if form is not None]
     varies = any(residual.state in form.coefficients() for form in moving)
-    steps: list[Step] = []
+    steps, free = list[Step](), free_rows(last)
+    _kept_factors[pde] = WeakKeyDictionary()
+    room = _KEPT_BYTES * _may_keep(pde, free)
     with recipe.running():
         for index, own in enumerate(run.steps[:-1]):
             recipe.go_to(timing.data_time(index))
@@ -153,7 +181,9 @@ def linearised_course(pde: NonlinearPDE, recipe: Recipe, run: BaseRun, last: Dis
             else:
                 matrix, *others = pde.matrices(own.states, own.cases[0])
                 history = history_of(others, timing.shift)
-            steps.append(Step(matrix, history, _Inverse(pde, matrix)))
+            factor = WholeFactor(matrix, free) if room > 0 else None
+            room = room - factor.bytes if factor and factor.is_sound else 0
+            steps.append(Step(matrix, history, _Inverse(pde, matrix, factor if room > 0 else None)))
     base = np.asfortranarray(np.hstack([own.states for own in run.steps]))
     cases = [own.cases[0] for own in run.steps[:-1]]
 
@@ -164,5 +194,5 @@ def linearised_course(pde: NonlinearPDE, recipe: Recipe, run: BaseRun, last: Dis
 
     costs = np.concatenate([own.costs for own in run.steps])
     pulls = np.column_stack([own.pull for own in run.steps])
-    parts = (steps, free_rows(last), base, costs, np.asfortranarray(pulls), run.loads)
+    parts = (steps, free, base, costs, np.asfortranarray(pulls), run.loads)
     return Course(timing, recipe, last.response, *parts, source_loads, pde)
