@@ -1,8 +1,9 @@
 """The pictures of the demos that `Result.plot` does not draw. Every function is collective."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from itertools import combinations
 from pathlib import Path
+from typing import Any
 
 from mpi4py import MPI
 
@@ -127,6 +128,23 @@ def poisson_source(path: Path, result: sc.Result, m: fem.Function) -> None:
         figure.colorbar(draw(axes, gather(field), title))
         if field is not m:
             outline(axes, gather(result.support))
+    write(figure, path)
+
+
+def warm_up(path: Path, runs: Mapping[str, Any], recipe: Callable[[Array], Array]) -> None:
+    """The mean reading, the total heating and the cost of each run, over time."""
+    figure = Figure(figsize=(11, 3.2), layout="constrained")
+    reading, heating, cost = figure.subplots(1, 3, sharex=True)
+    for name, run in runs.items():
+        minutes = run.times / 60
+        reading.plot(minutes, run.readings.mean(axis=1), label=name)
+        heating.plot(minutes, run.dials.sum(axis=1))
+        cost.plot(minutes, run.cost)
+    reading.plot(minutes, recipe(run.times), "k--", linewidth=1, label="set-point")
+    figure.legend(frameon=False, loc="outside lower center", ncols=3)
+    titles = ("Mean of the thermometers, in °C", "Sum of the dials, in W", "Cost")
+    for axes, title in zip((reading, heating, cost), titles, strict=True):
+        axes.set(title=title, xlabel="minutes")
     write(figure, path)
 
 

@@ -15,7 +15,7 @@ import dolfinx_sparsectl as sc
 ROOT = Path(__file__).resolve().parents[1]
 SCRIPTS = sorted(
     {path.stem for path in (ROOT / "demos").glob("*.py")}
-    - {"by_hand", "common", "drawing", "office_model", "wake_model"}
+    - {"by_hand", "common", "drawing", "office_model", "plate_loop", "wake_model"}
 )
 # The error of square_coarse.msh, whose cells are about those of 20 × 20 squares.
 COARSE = 0.06

@@ -20,6 +20,7 @@ from ..runtime.errors import InputError
 from ..runtime.parallel import Mask, collective, interruptible, require
 from ..runtime.progress import progress_bar, warn
 from ..runtime.search_progress import searching
+from ..summaries.devices import idle_among
 from .designers import designer_of
 
 _DEFAULT_COVERAGES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
@@ -159,7 +160,10 @@ def _place_hardware(request: Request, catalogue: Catalogue) -> Result:
     """Choose and evaluate a design, with the kind of law that the request calls for. Collective."""
     comm = catalogue.setup.nodes.comm
     with interruptible(comm), searching(comm):
-        return designer_of(catalogue.setup).hardware(request, catalogue)
+        result = designer_of(catalogue.setup).hardware(request, catalogue)
+    if result.effort and (idle := idle_among(result.devices)):
+        warn(comm, f"The devices {idle} are idle: fewer would do as well.", UserWarning)
+    return result
 
 
 def _area_curve(setup: Setup, budgets: list[float], bounds: Any, seed: int) -> SolutionPath:

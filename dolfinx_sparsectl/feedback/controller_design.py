@@ -35,8 +35,8 @@ _FLOOR_ERROR = 0.01
 
 # The small models are asked for this much more margin, and again if the rich ones then fall short.
 _MORE_MARGIN, _MOST_MARGINS = 1.01, 4
-# Objectives that differ by this share are the same.
-_TIE = 1e-3
+# A controller that has inputs or a schedule to follow may cost so much more than constant dials.
+_WORTH_OF_STEERING = 0.02
 
 
 @dataclass(frozen=True)
@@ -110,7 +110,8 @@ def _designed(
         without = judge(models, constant, seed)
         idle = without.objective
         # Constant dials would leave an offset, and are slow to follow an input.
-        ties = blueprint.is_steered and any(own.objective <= (1 + _TIE) * idle for own, _ in judged)
+        most = (1 + _WORTH_OF_STEERING) * idle
+        ties = blueprint.is_steered and any(own.objective <= most for own, _ in judged)
         if demands.integral is None and not ties:
             judged.append((without, constant))
         if demands.margin is not None and demands.margin > WIDEST_MARGIN:

@@ -137,6 +137,12 @@ def _summary(
             f"gentler. {cause}, or a lag in the sensors, may allow a better one."
         )
         warn(comm, message)
+    if models[0].plant.mean.input_loads is not None and not len(design.law.A):
+        message = (
+            "No feedback was found that matches constant dials. These follow the inputs, but the "
+            "plant then takes its own time to settle."
+        )
+        warn(comm, message)
     warn_of_doubts(models, judged)
     warn_of_sums(comm, design.blueprint, design.law, parameters["period"])
     proven = all(model.dynamics.growth.is_ruled_out for model in models)

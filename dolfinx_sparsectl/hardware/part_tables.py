@@ -9,7 +9,6 @@ from ..linalg.scalars import from_pairs
 from ..runtime import checks
 from ..runtime.checks import ROUND_OFF
 from ..runtime.parallel import Array, total
-from ..runtime.progress import warn
 from ..summaries.devices import Actuator, Devices, Sensor, SensorTable
 from .installation import Installation
 
@@ -57,8 +56,6 @@ def described_parts(installed: Installation, dials: Sequence[Sequence[Array]]) -
         )
         for i, label in enumerate(installed.device_labels)
     ]
-    if efforts.any() and (idle := [i for i, device in enumerate(devices) if device.idle]):
-        warn(comm, f"The devices {idle} are idle: fewer would do as well.", UserWarning)
     points = np.vstack([np.zeros((0, dim)), *(group.fixed for group in installed.parts.sensors)])
     pairs = zip(points.tolist(), installed.sensor_labels, strict=True)
     coverage = float(sizes.sum()) / total(comm, setup.reduction.cost.weights)

@@ -100,6 +100,11 @@ class Devices(Tabular, tuple[Device, ...]):
         return super().__str__() if self else "no devices"
 
 
+def idle_among(devices: Sequence[Device]) -> list[int]:
+    """The indices of the actuators that do next to nothing."""
+    return [i for i, own in enumerate(devices) if isinstance(own, Actuator) and own.idle]
+
+
 def point_columns(name: str, points: Sequence[Sequence[float]], dim: int) -> list[Column]:
     """A column of numbers, and one for each coordinate. Round-off shows as zero."""
     least = 1e-14 * max((abs(x) for point in points for x in point), default=0.0)

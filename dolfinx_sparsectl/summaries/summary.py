@@ -8,7 +8,7 @@ import numpy as np
 from ..runtime.parallel import Array
 from ..runtime.table import counted
 from ..solvers.core.solution import Iteration
-from .devices import Actuator, Devices, SensorTable
+from .devices import Actuator, Devices, SensorTable, idle_among
 from .parts import Parts
 
 # A larger layout gap mostly measures the looseness of the bound, and not the design.
@@ -182,7 +182,7 @@ class Summary:
         origin = f" (refitted from {self.layout_beta:.4g})" * (self.layout_beta != self.beta)
         error = f" ± {self.standard_error:.1e}" * bool(self.standard_error)
         without = f"uncontrolled {self.uncontrolled_objective:.6e}"
-        idle = [i for i, d in enumerate(self.devices) if isinstance(d, Actuator) and d.idle]
+        idle = idle_among(self.devices)
         budget = f" of {self.parameters['budget']:.10g}" if "budget" in self.parameters else ""
         if (gap := self.layout_gap) is not None:
             verdict = f"no layout is more than {gap:.2%} better"

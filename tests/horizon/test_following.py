@@ -1,0 +1,179 @@
+"""Controllers that follow a schedule, in the loop of an independent rod."""
+
+from functools import cache
+
+from mpi4py import MPI
+
+import cases
+import numpy as np
+import pytest
+from export.in_c import Compiled
+from horizon import rods
+from horizon.rods import END, Rod
+
+import dolfinx_sparsectl as sc
+
+pytestmark = cases.needs_real
+PERIOD, LAG, NOISE, GUST = 0.2, 0.3, 0.02, 0.2
+
+
+def parts(at=(0.2, 0.8), reads=(0.1, 0.9), **ratings):
+    heaters = sc.Actuators(2, radius=0, at=list(at), lag=LAG, **{"limits": (0, 2)} | ratings)
+    return {"actuators": heaters, "sensors": sc.Sensors(2, noise=NOISE, at=list(reads))}
+
+
+@cache
+def designed(emission=None, delay=0):
+    run = rods.horizon(MPI.COMM_WORLD, emission=emission, gust=GUST)
+    return sc.place(run, **parts(rate_limit=2), period=PERIOD, delay=delay)
+
+
+def sampled(rod, design, make, count=48):
+    """The mean cost of runs with opposite loads and errors, and its standard error."""
+
+    class Opposite:
+        def __init__(self, seed, sign):
+            self.standard_normal = lambda n, rng=np.random.default_rng(seed): (
+                sign * rng.standard_normal(n)
+            )
+
+    def pair(seed):
+        runs = [rod.run(design, make(), Opposite(seed, s), GUST, LAG, NOISE) for s in (1, -1)]
+        return (runs[0][0] + runs[1][0]) / 2
+
+    comm = MPI.COMM_WORLD
+    costs = comm.allreduce([pair(seed) for seed in range(comm.rank, count // 2, comm.size)])
+    return np.mean(costs), np.std(costs, ddof=1) / np.sqrt(len(costs))
+
+
+@pytest.mark.parametrize(("emission", "delay"), [(None, 0), (None, 2), (0.01, 0)])
+def test_an_independent_loop_costs_the_objective(emission, delay):
+    design, rod = designed(emission, delay), Rod(emission)
+    cost, error = sampled(rod, design, lambda: design.controller().step)
+    assert error < 0.1 * cost
+    assert design.objective == pytest.approx(cost, abs=3 * np.hypot(error, design.standard_error))
+    assert design.objective < design.uncontrolled_objective / 20
+
+
+@pytest.mark.parametrize("emission", [None, 0.01])
+def test_simulate_without_gusts_is_the_independent_run(comm, emission):
+    design = designed(emission)
+    run = design.simulate(40, problem=rods.horizon(comm, emission=emission, on=design.mesh, k=0.2))
+    answers = iter(run.dials)
+    seen = []
+
+    def replay(readings):
+        seen.append(readings)
+        return next(answers)
+
+    Rod(emission, k=0.2).run(design, replay, lag=LAG, periods=40)
+    assert np.std(run.readings - seen) == pytest.approx(NOISE, rel=0.25)
+    assert abs(np.mean(run.readings - seen)) < NOISE / 2
+    assert run.dials.min() >= 0
+    assert abs(np.diff(run.dials, axis=0)).max() <= 2 * PERIOD * (1 + 1e-12)
+
+
+def test_after_the_end_the_last_data_are_held():
+    design = designed()
+    dials = Rod().run(design, design.controller().step, lag=LAG, periods=150)[1]
+    # Two equal heaters make up for the loss of 0.3 × (2.5 − 1).
+    assert dials[-1] == pytest.approx([0.225, 0.225], rel=0.02)
+
+
+def test_the_c_and_a_loaded_law_answer_as_the_design(comm, folder, tmp_path):
+    design, rod = designed(0.01), Rod(0.01)
+    design.export(folder / "rod.c")
+    design.save(folder / "rod")
+    loaded = sc.load(folder / "rod", comm)
+    steps = [design.controller(), loaded.controller(), Compiled(folder / "rod.c", tmp_path)]
+    ours, *others = (
+        rod.run(design, own.step, np.random.default_rng(0), GUST, LAG, NOISE, periods=45)[1]
+        for own in steps
+    )
+    for dials in others:
+        assert dials == pytest.approx(ours, abs=1e-9)
+    assert loaded.objective == design.objective
+    assert loaded.dials(time=2.2) == pytest.approx(design.dials(time=2.2))
+
+
+def test_the_planned_run_is_that_of_the_rod():
+    design, seen = designed(), []
+    controller = design.controller()
+
+    def step(readings):
+        seen.append(readings)
+        return controller.step(readings)
+
+    dials = Rod().run(design, step, lag=LAG)[1]
+    state = design.state(time=10 * PERIOD)
+    assert rods.values(state)[[1, 9]] == pytest.approx(seen[10], rel=2e-3)
+    assert design.schedule.mean(axis=0) == pytest.approx(dials.mean(axis=0), rel=0.01)
+
+
+def test_a_failed_heater_costs_what_the_loop_shows():
+    design = designed()
+
+    def make():
+        controller = design.controller()
+        return lambda readings: controller.step(readings, failed_devices=[0])
+
+    cost, error = sampled(Rod(), design, make, count=24)
+    found = design.evaluate(failed_devices=[0])
+    assert found.objective == pytest.approx(cost, abs=3 * np.hypot(error, found.standard_error))
+
+
+def test_one_controller_serves_two_scenarios(comm):
+    first, time = rods.problem(comm, gust=GUST, k=0.05)
+    second, other = rods.problem(comm, gust=GUST, k=0.3, on=first.mesh)
+    timing = {"end": END, "steps": 12, "initial": 1, "theta": 0.6, "final": 0.1}
+    run = sc.Horizon(sc.Scenarios([first, second]), time=lambda t: (time(t), other(t)), **timing)
+    design = sc.place(run, **parts(), period=PERIOD)
+    found = [sampled(Rod(k=k), design, lambda: design.controller().step, 32) for k in (0.05, 0.3)]
+    costs, errors = np.transpose(found)
+    assert design.objective == pytest.approx(costs.mean(), abs=3 * errors.mean())
+
+
+def test_the_schedule_beats_a_controller_that_is_told_the_setpoint(comm):
+    steady, time = rods.problem(comm, gust=0.01, told=True)
+    run = sc.Horizon(steady, time=time, end=END, steps=24, initial=1, theta=0.6, final=0.1)
+    ours, rival = (sc.place(own, **parts(), period=PERIOD) for own in (run, steady))
+    assert len(rival.controller().to_control().A)
+    theirs = rival.simulate(30, problem=run)
+    assert theirs.planned.mean(axis=1) == pytest.approx(rods.recipe(theirs.times), rel=0.1)
+    assert ours.simulate(30).cost.mean() < theirs.cost.mean() / 2
+
+
+def test_integral_action_needs_no_random_source(comm):
+    design = sc.place(rods.horizon(comm), **parts(), period=PERIOD, integral=2.0)
+    controller, seen = design.controller(), []
+
+    def step(readings):
+        seen.append(readings)
+        return controller.step(readings)
+
+    Rod(emission=0.005).run(design, step, lag=LAG, periods=250)
+    assert seen[-1] == pytest.approx(controller.planned_readings, abs=1e-5)
+
+
+def test_a_budget_buys_devices_and_sensors(comm):
+    heaters = sc.Actuators(radius=0, at=[0.2, 0.5, 0.8], price=3)
+    thermometers = sc.Sensors(noise=NOISE, at=[0.1, 0.5], price=1)
+    run = rods.horizon(comm, gust=GUST)
+    design = sc.place(run, actuators=heaters, sensors=thermometers, budget=7, period=PERIOD)
+    assert (len(design.devices), len(design.sensors), design.price) == (2, 1, 7)
+
+
+def test_what_is_not_served_is_refused(comm):
+    design, run = designed(), rods.horizon(comm)
+    with pytest.raises(ValueError, match="without a period"):
+        sc.place(run, **parts())
+    with pytest.raises(ValueError, match="before a delay"):
+        sc.place(run, **parts(), period=2.0, delay=3)
+    with pytest.raises(ValueError, match="too short"):
+        sc.place(run, **parts(), period=1e-6)
+    with pytest.raises(ValueError, match="say when"):
+        design.state()
+    with pytest.raises(ValueError, match="use simulate"):
+        design.dials(time=1.0, readings=[1, 1])
+    with pytest.raises(ValueError, match="Horizon"):
+        design.evaluate(rods.problem(comm, gust=GUST, on=design.mesh)[0])
