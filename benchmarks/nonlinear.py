@@ -75,7 +75,9 @@ def proximal(size: int, limit: float) -> Figures:
         shrink = np.maximum(1 - step * BETA / np.maximum(cost.rms([wish]), 1e-300), 0)
         new = oracle.evaluate(wish * (shrink / (1 + step * ALPHA))[:, None], ahead)
         move, passes = new.control - ahead.control, passes + 1
-        if new.value > (1 + 1e-10) * ahead.value + np.sum(move * (move / (2 * step) - ahead.adjoint)):
+        if new.value > (1 + 1e-10) * ahead.value + np.sum(
+            move * (move / (2 * step) - ahead.adjoint)
+        ):
             step /= 2
             continue
         rms, dots = cost.rms([new.control]), cost.dots([new.control], [new.adjoint])
@@ -104,13 +106,17 @@ def table(repeats: int, size: int, patience: float) -> Iterator[str]:
     one, two = (Runs(_run("ours", size, ranks) for _ in range(repeats)) for ranks in (1, 2))
     rival = _run("proximal", size, limit=patience * float(np.median(one.all())))
     end = "" if rival["gap"] <= TOLERANCE else f", stopped at a gap of {rival['gap']:.0e}"
-    detail = f"{one} in {one[0]['passes']} passes against {rival['seconds']:.0f} s in {rival['passes']}"
+    detail = (
+        f"{one} in {one[0]['passes']} passes against {rival['seconds']:.0f} s in {rival['passes']}"
+    )
     excess = f"; its objective is {rival['objective'] / one[0]['objective'] - 1:+.0e} off"
     yield HEADER
     speed = rival["seconds"] / one.all()
     yield line("Against proximal gradients", detail + end + excess, speed, "≥ 10×")
     same = f"; the objectives differ by {abs(two[0]['objective'] / one[0]['objective'] - 1):.0e}"
-    yield line("On 2 ranks against one", f"{two} against {one}{same}", one.all() / two.all(), "≥ 1.5×")
+    yield line(
+        "On 2 ranks against one", f"{two} against {one}{same}", one.all() / two.all(), "≥ 1.5×"
+    )
 
 
 if __name__ == "__main__":

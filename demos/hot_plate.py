@@ -75,8 +75,10 @@ periods, aged = round(END / args.period), args.ageing * EMISSION
 run = design.simulate(periods, problem=bake(aged, []))
 run.plot(args.output / "hot_plate_run.png")
 # The cost of a run holds the price of the effort too.
-effort = np.mean(np.sum(run.dials**2, axis=1)) * design.effort / sum(
-    device.dial_mean**2 + device.dial_std**2 for device in design.devices
+effort = (
+    np.mean(np.sum(run.dials**2, axis=1))
+    * design.effort
+    / sum(device.dial_mean**2 + device.dial_std**2 for device in design.devices)
 )
 centres = np.array([device.centre for device in design.devices])
 outside = plate_loop.run(plate, args.output / "bake.c", centres, design.sensors, args.period, aged)
@@ -86,4 +88,8 @@ squares = {
     "aged, by the C in a plain loop": outside,
 }
 squares["as designed, with draughts"] = design.evaluate().error_by_region()["observed"].rms ** 2
-say("\n".join([f"{'rms error':<32}{'K':>6}", *(f"{n:<32}{s**0.5:6.3f}" for n, s in squares.items())]))
+say(
+    "\n".join(
+        [f"{'rms error':<32}{'K':>6}", *(f"{n:<32}{s**0.5:6.3f}" for n, s in squares.items())]
+    )
+)

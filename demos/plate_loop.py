@@ -47,7 +47,9 @@ def controller(source: Path, dials: int) -> Callable[[Array], Array]:
         with size.open("a") as file:
             file.write(f"int state_size(void) {{ return (int)sizeof({source.stem}_state); }}\n")
         compiler, library = shlex.split(os.environ.get("CC", "cc")), Path(folder, "controller.so")
-        subprocess.run([*compiler, "-shared", "-fPIC", source, size, "-o", library, "-lm"], check=True)
+        subprocess.run(
+            [*compiler, "-shared", "-fPIC", source, size, "-o", library, "-lm"], check=True
+        )
         code = ctypes.CDLL(str(library))
     state = np.zeros(code.state_size() // 8 + 1).ctypes
     code[f"{source.stem}_init"](state)

@@ -98,6 +98,8 @@ class Evaluation(Described):
     def _headline(self) -> str:
         if not self.stable:
             return "Evaluation: UNSTABLE"
+        if self._trial.setup.courses and "period" not in self._trial.record.summary.parameters:
+            return f"Evaluation: objective {self.objective:.6e}"
         return f"Evaluation: stable, objective {self.objective:.6e}"
 
     def _lines(self) -> list[tuple[str, str]]:

@@ -73,7 +73,7 @@ def write_report(
     if "period" in summary.parameters:
         sections["Margins"] = _margins(margins_of(comm, trial.record.laws))
     if evaluation.stable:
-        sections["Error by region"] = _errors(evaluation, regions, band)
+        sections["Error by region"] = _errors(evaluation, regions, band, summary)
         if trial.record.laws[0].has_parts:
             sections["Single failures"] = _failures(FailureTable(trial))
         sections["Mesh error"] = _mesh_error(trial)
@@ -156,6 +156,8 @@ def _parts(summary: Summary) -> str:
             " A dial is the device's whole load, such as watts or newtons. Saturation is the share "
             "of the loads at which it is at a limit."
         )
+        if "steps" in summary.parameters:
+            words += " That, the mean and the spread are over the steps of the horizon too."
     elif len(devices) > _MOST_DEVICES:
         words += f" These are the largest {_MOST_DEVICES} of {len(devices)}."
         devices = Devices(devices[:_MOST_DEVICES])
@@ -195,15 +197,20 @@ def _device_tables(devices: Devices) -> list[list[Column]]:
     return [[c for c in columns if not c.name.startswith(tuple(DIAL_STYLES))], dials]
 
 
-def _errors(evaluation: Evaluation, regions: Any, band: Any) -> str:
+def _errors(evaluation: Evaluation, regions: Any, band: Any, summary: Summary) -> str:
     table = evaluation.error_by_region(regions, band=band)
     words = "The error is the tracked quantity less its target, over the region and over all loads."
+    is_course = "steps" in summary.parameters
     if band is not None:
+        accuracy = "5%" if is_course and "samples" in summary.parameters else "1%"
         ends = f"{band[0]:g} to {band[1]:g}" if np.ndim(band) else f"up to {band:g} in magnitude"
         words += (
             f" The band is {ends}. The last two columns give the share of the loads at which the "
-            "region's average is in it, and at which every node is. They are sampled, to about 1%."
+            "region's average is in it, and at which every node is. They are sampled, to about "
+            f"{accuracy}."
         )
+    if is_course:
+        words += " Each figure is a mean over the steps of the horizon too."
     return _text(words) + _wide(as_html(table))
 
 

@@ -3,12 +3,14 @@
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 from mpi4py import MPI
 
 import numpy as np
 
+from ..export.law_code import LawCode
 from ..laws.law import Law, LawInput, SavedLaw, Series
 from ..laws.testbed import Loops, Testbed
 from ..laws.timeline import Timeline
@@ -19,6 +21,7 @@ from ..runtime.parallel import Array
 from ..storage.schema import DamageError
 from .course_loops import CourseLoop, CourseLoops
 from .drives import Drive
+from .known_runs import KnownRuns
 from .one_run import OneRun, one_run
 from .relinearised import is_nonlinear
 from .sampled_loops import SampledLoops
@@ -82,6 +85,18 @@ class CourseLaw(Law):
     @abstractmethod
     def drive(self, testbed: Testbed, scenario: int) -> Drive:
         """How the amplitudes load one scenario of a problem. Collective."""
+
+    @cached_property
+    def known_runs(self) -> KnownRuns:
+        """The `runs` of the samples that have judged it."""
+        return KnownRuns()
+
+    def code(self, inputs: Any) -> LawCode:
+        """Refuse, since the loads of a whole run are no readings."""
+        raise InputError(
+            "Over a Horizon, C code needs a controller: pass actuators, sensors and a period to "
+            "place. This design has its `schedule`, and exports its run to a file named *.pvd."
+        )
 
     def in_rows(self, amplitudes: Array) -> Array:
         """The control in the active rows, for columns of amplitudes."""

@@ -89,6 +89,12 @@ class CourseLoop:
         shares, others = np.vsplit(batches.columns, [1])
         return batches, np.vstack([shares, self._offset[:, None] * shares + signals @ others])
 
+    def _runs(self, loads: Array, failures: Failures) -> Array:
+        solve = partial(self._law.runs, self._comm, loads, failures)
+        if self._law.is_affine:
+            return solve()
+        return self._law.known_runs.get(self._comm, loads, failures, solve)
+
     @cached_property
     def _directions(self) -> tuple[Array, float]:
         """The directions of the runs, and the cost of all other loads."""
@@ -111,7 +117,7 @@ class CourseLoop:
         costs, efforts, usages = [], [], []
         with progress_bar(self._comm, "judging", "batches", len(batches.parts())) as bar:
             for part in batches.parts():
-                runs = self._law.runs(self._comm, loads[:, part], failures)
+                runs = self._runs(loads[:, part], failures)
                 costs.append(loading.mixed(batches.columns[:, part]).costs(self._drive.loads(runs)))
                 usage, effort = self._drive.usage(runs, loads[0, part], batches.weights[part])
                 usages.append(usage)
@@ -143,7 +149,7 @@ class CourseLoop:
         loading = loading_of(self._course, np.hstack([finder.directions, probes])).mixed(mix)
         controls = None
         if failures is not None:
-            runs = [self._law.runs(self._comm, loads[:, own], failures) for own in batches.parts()]
+            runs = [self._runs(loads[:, own], failures) for own in batches.parts()]
             controls = self._driven(np.concatenate(runs, axis=2), probes.shape[1])
         mean_state = self._testbed.setup.discrete[self._scenario].mean_state
         for states in whole_states(loading, controls):

@@ -172,7 +172,9 @@ class FollowingLoop:
         tracking = np.pad(tracking, (0, plan.delay), mode="edge")
         return _Limited(moved, tracking, variance, saturation, float(error))
 
-    def _pairs(self, runs: LimitedRuns, periods: int, scale: float) -> tuple[list[PairOfRuns], float]:
+    def _pairs(
+        self, runs: LimitedRuns, periods: int, scale: float
+    ) -> tuple[list[PairOfRuns], float]:
         """Enough pairs of runs, and the standard error of what they add to the objective."""
         pairs, prices = list[PairOfRuns](), self._model.plant.prices
         while True:

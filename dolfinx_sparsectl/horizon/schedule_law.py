@@ -8,13 +8,11 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..export.law_code import LawCode
 from ..laws.law import LawInput, SavedLaw
 from ..laws.testbed import Testbed
 from ..linalg.scalars import Scalars
 from ..online.limits import Limits
 from ..online.signals import Failures, entries_of
-from ..runtime.errors import InputError
 from ..runtime.parallel import Array
 from ..solvers.horizon.schedule_program import ScheduleProgram
 from ..storage.schema import DamageError
@@ -23,7 +21,7 @@ from .course_summary import ScheduleSummary
 from .drives import DeviceDrive
 
 # A program with more unknowns than this takes so long that fewer samples must do.
-LARGE = 400
+_LARGE = 400
 
 
 @dataclass(frozen=True)
@@ -50,7 +48,7 @@ class ScheduleLaw(CourseLaw):
     @property
     def batches(self) -> tuple[int, int]:
         """How many batches of samples judge it, and the size of each."""
-        return 8, 8 if len(self.program.hessian) > LARGE else 16
+        return 8, 8 if len(self.program.hessian) > _LARGE else 16
 
     def runs(self, comm: MPI.Comm, loads: Array, failures: Failures) -> Array:
         """The best dials of the devices that work."""
@@ -71,13 +69,6 @@ class ScheduleLaw(CourseLaw):
         if self.time is None:
             return self.run(comm, given).T.reshape(-1, *self.dial_shape)
         return self.amplitudes(comm, given).reshape(self.dial_shape)
-
-    def code(self, inputs: Any) -> LawCode:
-        """Refuse, since the loads of a whole run are no readings."""
-        raise InputError(
-            "Over a Horizon, C code needs a controller: pass sensors and a period to place. The "
-            "dials of this design are the array `schedule`."
-        )
 
     def arrays(self) -> dict[str, Array]:
         """The timeline and the program."""

@@ -166,8 +166,8 @@ class Law(ABC):
         if self.timeline is None:
             raise InputError("time needs a design over a Horizon.")
         with collective(comm):
-            is_early = isinstance(time, int | float) and time < 0
-            self.timeline.locate(time if is_early else checks.real("time", time))
+            is_early = isinstance(time, int | float | np.integer | np.floating) and time < 0
+            self.timeline.locate(float(time) if is_early else checks.real("time", time))
         checks.agree(comm, "time", float(time))
         return replace(self, time=float(time))
 

@@ -102,9 +102,7 @@ class CorrectedField:
         loads = [own.response.actuation.apply(z[:, :1] / np.sqrt(p)) for own, z, p in triples]
         return relinearised(setup, settled_under(setup, loads))
 
-    def record(
-        self, task: FieldTask, solution: Solution, method: str
-    ) -> LawRecord:
+    def record(self, task: FieldTask, solution: Solution, method: str) -> LawRecord:
         """The law of a solution, with the figures of the design's samples."""
         sampled = [len(own.amplitudes) for own in self._samples if not own.is_whole]
         parameters = task.settings | ({"samples": max(sampled)} if sampled else {})

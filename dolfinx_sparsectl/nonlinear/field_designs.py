@@ -130,7 +130,12 @@ def _bounded(
 
 
 def _finished(
-    task: FieldTask, record: LawRecord, labels: dict[str, Any], rounds: int, true_adjoints: bool, is_exact: bool = False
+    task: FieldTask,
+    record: LawRecord,
+    labels: dict[str, Any],
+    rounds: int,
+    true_adjoints: bool,
+    is_exact: bool = False,
 ) -> Result:
     parameters = {k: v for k, v in record.summary.parameters.items() if k != "layout_beta"} | labels
     summary = replace(record.summary, method=parameters.pop("method"), parameters=parameters)

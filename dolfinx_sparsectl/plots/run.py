@@ -66,10 +66,11 @@ def draw_course(left: Axes, right: Axes, edges: Array, schedule: Array, errors: 
     if errors.min() > 0 and errors.max() > 30 * errors.min():
         right.set_yscale("log")
     else:
-        right.set_ylim(bottom=0)
+        right.set_ylim(0, 1.08 * errors.max() or 1)
     for axes, title in ((left, "mean dials"), (right, "rms of the error")):
         set_title(axes, title)
         axes.set_xlabel("time", color=INK, size=9)
         axes.set_xlim(edges[0], edges[-1])
+        axes.set_axisbelow(True)
         axes.grid(color=BODY, linewidth=0.6)
         tidy(axes)

@@ -14,9 +14,9 @@ import scipy.linalg
 import scipy.optimize
 import ufl
 from dolfinx import default_scalar_type, fem, mesh
+from horizon import dense_horizon
 
 import dolfinx_sparsectl as sc
-from horizon import dense_horizon
 
 CELLS, RADIUS = 6, 0.1
 PLACES = np.array([(1, 1), (3, 1), (5, 1), (1, 3), (3, 3), (5, 3), (2, 5), (4, 5)]) / CELLS
