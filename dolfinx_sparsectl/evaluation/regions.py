@@ -82,7 +82,7 @@ def errors_by_region(
     space, rows = error_space(parts), {}
     chances = setup.probabilities
     for name, own in places.items():
-        targeted = [with_target_on(setup, *pair) for pair in enumerate(own)]
+        targeted = (with_target_on(setup, *pair) for pair in enumerate(own))
         triples = zip(targeted, own, states(), strict=True)
         found = zip(
             *(_statistics(*triple, space, ends, is_signed) for triple in triples), strict=True
