@@ -1,5 +1,6 @@
 """Devices, sensors and controllers for a nonlinear PDE, designed on its linearisations."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
@@ -11,8 +12,10 @@ from ..laws.record import LawRecord
 from ..reduction.reduce import ReducedModel, Solvable, setup_of
 from ..reduction.setup import Setup
 from ..results.result import Result, record_of
-from ..runtime.errors import InputError
+from ..runtime.errors import InputError, NewtonError, SingularOperatorError
+from ..static.dial_law import DialLaw
 from ..static.static_design import place_settled
+from .corrected_dials import corrected_dials
 from .nonlinear_result import finished, idle_objective, judged, unsettled
 from .relinearisation import CLOSE, ROUGH, LinearDesign, drift_to, iterate
 
@@ -73,16 +76,39 @@ def _settled(layout: Result, start: Setup | LinearDesign) -> LinearDesign:
 
 def _best(designs: list[LinearDesign]) -> Result:
     """A controller is judged on its own linearisation, and a static law on the PDE itself."""
-    records: list[LawRecord] = [record_of(own.result) for own in designs]
-    if "period" not in records[0].summary.parameters:
-        records = [*map(judged, records)]
-    record, design = min(
-        zip(records, designs, strict=True), key=lambda pair: pair[0].summary.objective
-    )
+    if "period" in designs[0].result.parameters:
+        design = min(designs, key=lambda own: own.result.objective)
+        record, is_corrected = record_of(design.result), False
+    else:
+        record, design, is_corrected = _best_static(designs)
     design.warn()
-    if design.mismatch > CLOSE:
+    if design.mismatch > CLOSE and not is_corrected:
         record = unsettled(record, design.mismatch)
-    return finished(record, partial(_refit, design), design.rounds, true_adjoints=False)
+    return finished(record, partial(_refit, design), design.rounds + is_corrected, is_corrected)
+
+
+def _best_static(designs: list[LinearDesign]) -> tuple[LawRecord, LinearDesign, bool]:
+    """The best law with its design, and whether it is corrected. All see the same samples."""
+    found: list[tuple[LawRecord, LinearDesign, bool]] = []
+    errors = []
+    for design in designs:
+        record = record_of(design.result)
+        # Dials that know nothing of the sources cannot follow each outcome's best ones.
+        if not any(isinstance(law, DialLaw) and law.program.is_constant for law in record.laws):
+            try:
+                with warnings.catch_warnings(action="ignore", category=UserWarning):
+                    found.append((judged(corrected_dials(record)), design, True))
+            except (NewtonError, SingularOperatorError) as error:
+                errors.append(error)
+    # A fit to few samples can be worse than the linearisation, if that is nearly right.
+    design = min(found, key=lambda own: own[0].summary.objective)[1] if found else designs[-1]
+    try:
+        found.append((judged(record_of(design.result)), design, False))
+    except NewtonError as error:
+        errors.append(error)
+    if not found:
+        raise errors[-1]
+    return min(found, key=lambda own: own[0].summary.objective)
 
 
 def _refit(design: LinearDesign, other: Solvable | None) -> Result:

@@ -1,7 +1,7 @@
 """A result on a nonlinear PDE: its figures, its states and its adjoints are the true ones."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import astuple, replace
 from typing import Any
 
 from mpi4py import MPI
@@ -22,6 +22,7 @@ from ..response.load_cases import LoadCase
 from ..results.result import Result
 from ..runtime.parallel import Array
 from ..runtime.progress import log, stage, warn
+from ..summaries.summary import Restrictions
 from .one_outcome import best_control, tracking_of
 
 # A linearisation whose objective is off by more than this share is worth a warning.
@@ -93,10 +94,15 @@ def judged(record: LawRecord, is_exact: bool = False) -> LawRecord:
         tracking_error=tracking,
         effort=effort,
         standard_error=error,
-        restrictions=design.restrictions and replace(design.restrictions, sensed=objective),
+        restrictions=design.restrictions and _restricted(design.restrictions, objective),
         linearisation_error=abs(claimed / objective - 1) if objective else 0.0,
     )
     return replace(record, summary=summary)
+
+
+def _restricted(linear: Restrictions, objective: float) -> Restrictions:
+    """The true objective, also for each restriction that changes nothing."""
+    return Restrictions(*(objective if own == linear.sensed else own for own in astuple(linear)))
 
 
 def warn_if_far(comm: MPI.Comm, error: float, true_adjoints: bool) -> None:
@@ -104,7 +110,7 @@ def warn_if_far(comm: MPI.Comm, error: float, true_adjoints: bool) -> None:
     if error > _FAR:
         advice = "The law is designed on it, so a better one may exist."
         if true_adjoints:
-            advice = "The law is designed on the PDE itself, but linearisation() is a poor model."
+            advice = "The law is corrected for that, but a layout from place may not be the best."
         message = (
             f"The linearisation is far from the nonlinear PDE: its objective is off by {error:.0%}"
         )

@@ -86,20 +86,37 @@ class NonlinearPDE:
         if not cases:
             return
         jacobians, newton = self._solvers(guesses[0], cases[0])
-        loads, values = self._mean_data()
+        data = self._mean_data()
         for first in range(0, len(cases), jacobians.count):
             span = slice(first, first + jacobians.count)
-            pairs = zip(cases[span], guesses[span], strict=True)
-            batch = [self._iterate(case, guess, loads, values) for case, guess in pairs]
-            newton.run(batch, tolerance, "lagged")
-            if not all(own.is_solved for own in batch):
-                for own, guess in zip(batch, guesses[span], strict=True):
-                    own.state = own.state if own.is_solved else guess
-                newton.run(batch, tolerance, "fresh")
+            batch = self._run(cases[span], guesses[span], data, tolerance)
             yield [
                 own.state if own.is_solved else _continued(newton, own, guess, tolerance)
                 for own, guess in zip(batch, guesses[span], strict=True)
             ]
+
+    def attempt(
+        self, cases: Sequence[LoadCase], guesses: Sequence[Array], tolerance: float = TOLERANCE
+    ) -> list[Array | None]:
+        """For at most `batch_size` cases and without continuation: each state, or else `None`."""
+        batch = self._run(cases, guesses, self._mean_data(), tolerance)
+        return [own.state if own.is_solved else None for own in batch]
+
+    def _run(
+        self,
+        cases: Sequence[LoadCase],
+        guesses: Sequence[Array],
+        data: tuple[Array, Array],
+        tolerance: float,
+    ) -> list[Iterate]:
+        newton = self._solvers(guesses[0], cases[0])[1]
+        batch = [self._iterate(*pair, *data) for pair in zip(cases, guesses, strict=True)]
+        newton.run(batch, tolerance, "lagged")
+        if not all(own.is_solved for own in batch):
+            for own, guess in zip(batch, guesses, strict=True):
+                own.state = own.state if own.is_solved else guess
+            newton.run(batch, tolerance, "fresh")
+        return batch
 
     def held_at(self, state: Array, case: LoadCase) -> tuple[Array, Array]:
         """A state with the Dirichlet values put in, and the further loads that hold it there."""

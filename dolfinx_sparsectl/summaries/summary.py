@@ -173,6 +173,8 @@ class Summary:
         text = f"its objective is off by {self.linearisation_error:.2%}"
         if not self.parameters["true_adjoints"]:
             return f"{text}; the law, and any gap or comparison, are its own"
+        if self.restrictions is not None:
+            return f"{text}; the law is corrected for that, but not the comparisons"
         count = self.parameters.get("samples")
         return f"{text}; the law is corrected by true adjoints" + f" of {count} samples" * bool(
             count

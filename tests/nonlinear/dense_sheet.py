@@ -41,16 +41,19 @@ class DenseSheet:
         m = np.full((1, self.x.shape[1]), self.conductivity) if m is None else m
         return self._matrices(m[:, self._corners].mean(axis=2)[..., None, None] * self._stiffness)
 
+    def residual(self, y, stiffness):
+        """The left side and its Jacobian."""
+        cubes = self._matrices(self._masses((y[:, self._corners] @ self._shapes) ** 3))
+        rest = ((stiffness + self.emission * cubes) @ y[..., None])[..., 0]
+        ambient = self.emission * self.air**4 * self.weights
+        return rest - ambient, stiffness + 4 * self.emission * cubes
+
     def solve(self, loads, stiffness, start=None):
         """The states and their Jacobians, for loads on the test functions."""
         y = np.full(loads.shape, 3.0 * self.air) if start is None else start
         for _ in range(100):
-            cubes = self._matrices(self._masses((y[:, self._corners] @ self._shapes) ** 3))
-            matrices = stiffness + self.emission * cubes
-            rest = (matrices @ y[..., None])[..., 0] - loads
-            rest -= self.emission * self.air**4 * self.weights
-            jacobians = stiffness + 4 * self.emission * cubes
-            step = np.linalg.solve(jacobians, rest[..., None])[..., 0]
+            rest, jacobians = self.residual(y, stiffness)
+            step = np.linalg.solve(jacobians, (rest - loads)[..., None])[..., 0]
             y = y - step
             if abs(step).max() < 1e-11 * abs(y).max():
                 return y, jacobians

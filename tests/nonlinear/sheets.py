@@ -11,7 +11,7 @@ from dolfinx import default_scalar_type, fem, mesh
 
 import dolfinx_sparsectl as sc
 
-CELLS, ALPHA, BETA = 8, 2e-3, 2.5e-2
+CELLS, ALPHA, BETA = 8, 2e-3, 0.12
 DENSE = DenseSheet(CELLS)
 SPOTS = ((0.2, 0.2), (0.8, 0.3), (0.5, 0.5), (0.25, 0.8), (0.75, 0.75), (0.5, 0.1))
 
@@ -76,14 +76,20 @@ class Sheet:
         conduction = self.m * ufl.inner(ufl.grad(self.y), ufl.grad(v))
         self.F = (conduction + ufl.inner(self.emission * self.y**4 - self.ambient, v)) * ufl.dx
         self.rate = ufl.inner(ufl.TrialFunction(space(cells)), v) * ufl.dx
-        self.stated = {"alpha": ALPHA * (kelvin / power) ** 2, "target": lambda x: kelvin * target(x)}
+        self.stated = {
+            "alpha": ALPHA * (kelvin / power) ** 2,
+            "target": lambda x: kelvin * target(x),
+        }
 
     def problem(self, *uncertainty, **more):
         stated = self.stated | {"uncertainty": uncertainty} | more
         return sc.NonlinearControlProblem(self.F, self.y, **stated)
 
     def bumps(self, heights, **more):
-        shapes = [function(lambda x, h=h, c=c: h * bump(x, c)) for h, c in zip(heights, SPOTS, strict=False)]
+        shapes = [
+            function(lambda x, h=h, c=c: h * bump(x, c))
+            for h, c in zip(heights, SPOTS, strict=False)
+        ]
         return sc.RandomLoads([ufl.inner(own, self.v) * ufl.dx for own in shapes], **more)
 
 
