@@ -6,8 +6,8 @@ from mpi4py import MPI
 
 import numpy as np
 import ufl
-from nonlinear.dense_sheet import DenseSheet
 from dolfinx import default_scalar_type, fem, mesh
+from nonlinear.dense_sheet import DenseSheet
 
 import dolfinx_sparsectl as sc
 
