@@ -106,9 +106,8 @@ def table(repeats: int, size: int, patience: float) -> Iterator[str]:
     one, two = (Runs(_run("ours", size, ranks) for _ in range(repeats)) for ranks in (1, 2))
     rival = _run("proximal", size, limit=patience * float(np.median(one.all())))
     end = "" if rival["gap"] <= TOLERANCE else f", stopped at a gap of {rival['gap']:.0e}"
-    detail = (
-        f"{one} in {one[0]['passes']} passes against {rival['seconds']:.0f} s in {rival['passes']}"
-    )
+    detail = f"{one} in {one[0]['passes']} passes against {rival['seconds']:.0f} s"
+    detail += f" in {rival['passes']}"
     excess = f"; its objective is {rival['objective'] / one[0]['objective'] - 1:+.0e} off"
     yield HEADER
     speed = rival["seconds"] / one.all()

@@ -19,7 +19,7 @@ from ..reduction.operating import relinearised, settled_under
 from ..reduction.reduce import ReducedModel, comm_of, reduce, setup_of
 from ..reduction.setup import Setup
 from ..runtime import checks
-from ..runtime.errors import InputError
+from ..runtime.errors import InputError, NewtonError
 from ..runtime.parallel import collective, require, total
 from ..runtime.progress import stage
 from .settled import SettledLoops
@@ -58,7 +58,11 @@ class Trial:
         if setup.nonlinear is not None and setup is not record.setup and not setup.courses:
             testbed = self._installed()
             loads = [law.mean_loads(testbed, index) for index, law in enumerate(self.laws)]
-            self.setup = relinearised(setup, settled_under(setup, loads))
+            try:
+                self.setup = relinearised(setup, settled_under(setup, loads))
+            except NewtonError:  # A static law is judged by samples, and names the one that fails.
+                if "period" in record.summary.parameters:
+                    raise
 
     @classmethod
     def of(cls, record: LawRecord, problem: Any, choices: Choices) -> "Trial":

@@ -1,5 +1,6 @@
 """The problem on a few samples of the loads, from which a law with bounds is designed."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -89,6 +90,27 @@ class SampledProblem:
         # A direction that the samples barely show is better left out than extrapolated.
         return columns @ on_root(comm, lambda: np.linalg.pinv(rows, 1e-3).T)
 
+    def _functionals(self, index: int) -> Sequence[Array]:
+        """What takes each source's deviation to the law's amplitudes."""
+        return self.setup.reduction.scenarios[index].functionals
+
+    def _loads(
+        self,
+        index: int,
+        solution: Solution,
+        rows: Indices,
+        roots: Array,
+        coupling: Operator,
+        factor: Array,
+    ) -> Array:
+        """The loads of the law's small problem, for one and for each amplitude."""
+        # What the factor lacks goes into the loads, as far as it is affine in the amplitudes. So
+        # the law is exact where no bound acts, and on snapshots whose modes it has.
+        affine = self._affine_fit(index, solution.controls[index][rows] / roots)
+        with stage("certify"):
+            lacking = coupling.action(affine) - factor @ inner(coupling.comm, factor, affine)
+        return roots * self.setup.reduction.scenarios[index].loads[rows] - lacking
+
     def law(self, index: int, active: Indices, solution: Solution, known: Array) -> BoundedLaw:
         """The law of one scenario for the gains of a solution, given a `known` factor of H."""
         assert solution.gains is not None
@@ -97,12 +119,7 @@ class SampledProblem:
         roots = np.sqrt(cost.per_row(solution.gains[active]))[:, None]
         operator = coupling_among(scenario.response, setup.nodes.keys(), rows, roots)
         factor = _resolved(operator, roots * known[rows])
-        # What the factor lacks goes into the loads, as far as it is affine in the amplitudes. So
-        # the law is exact where no bound acts, and on snapshots whose modes it has.
-        affine = self._affine_fit(index, solution.controls[index][rows] / roots)
-        with stage("certify"):
-            lacking = operator.action(affine) - factor @ inner(cost.comm, factor, affine)
-        loads = roots * scenario.loads[rows] - lacking
+        loads = self._loads(index, solution, rows, roots, operator, factor)
         basis = factor @ inverse_root(inner(cost.comm, factor, factor))
         wishes = loads - basis @ inner(cost.comm, basis, loads)
         # One step of refinement mends what cancels if α is small.
@@ -112,7 +129,7 @@ class SampledProblem:
         lower, upper = (end[active].ravel() for end in (self.bounds.lower, self.bounds.upper))
         return BoundedLaw(
             scenario.probability,
-            projections_of(setup.discrete[index], scenario.functionals),
+            projections_of(setup.discrete[index], self._functionals(index)),
             scale[:, None] * wishes / np.sqrt(scenario.probability),
             BoundedRows(scale, factor, lower, upper, 0 * scale, 0 * scale),
             cost.alpha,

@@ -1,4 +1,4 @@
-"""The best dials for each of some outcomes on a nonlinear PDE, by the method of Gauss and Newton."""
+"""The best dials for each of some outcomes on a nonlinear PDE, by Gauss–Newton steps."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from ..evaluation.draws import count_outcomes
+from ..field.bounded_reporter import BoundedReporter
 from ..field.bounds import Bounds, no_bounds
 from ..field.components import DeviceFinder
 from ..field.exact_control import input_controls
@@ -19,10 +21,12 @@ from ..reduction.setup import Setup
 from ..results.result import record_of
 from ..runtime.errors import InputError, NewtonError
 from ..runtime.parallel import Array, Indices, Mask, largest
-from ..solvers.core.solution import Certificate, Solution
+from ..solvers.core.solution import Solution
+from ..solvers.core.surrogate import Surrogate
 from ..solvers.price.proximal import BoxedCost
-from .descent import Centre, Descent
-from .design_samples import DesignSamples, design_samples
+from .corrected_bounds import CorrectedBounds
+from .descent import Descent
+from .design_samples import MOST_SNAPSHOTS, DesignSamples, design_samples
 from .pricing import Pricing
 from .true_tracking import TrueTracking
 
@@ -47,30 +51,46 @@ class FieldTask:
     responds: bool = True
     seed: int = 0
 
+    @property
+    def confined(self) -> Bounds | None:
+        """The bounds, which are zero outside the layout."""
+        return (
+            self.bounds if self.layout is None else self.bounds and self.bounds.within(self.layout)
+        )
+
+
+def can_correct(setup: Setup, task: FieldTask) -> bool:
+    """Whether true adjoints give the law. With bounds, each outcome needs a control. Collective."""
+    if task.bounds is None or not task.responds:
+        return True
+    counts = [count_outcomes(own.response) for own in setup.discrete]
+    return all(count is not None and count <= MOST_SNAPSHOTS for count in counts)
+
 
 class CorrectedField:
     """Solves on one linearisation and one set of samples. The methods are collective.
 
-    With bounds, the control must have a single column: it does not respond, or nothing is random.
+    Args:
+        setup: The linearisation.
+        task: Any of the tasks, which differ only in their β.
 
     Attributes:
-        setup: The linearisation.
-        is_whole: Whether the samples are all outcomes, so that their objective is exact.
+        is_exact: Whether a solution's objective is that of its law, over all outcomes.
     """
 
-    def __init__(self, setup: Setup, responds: bool) -> None:
+    def __init__(self, setup: Setup, task: FieldTask) -> None:
         self.setup = setup
-        self._responds = responds
+        self._is_bounded = task.responds and task.bounds is not None
         self._problem = setup.reduction.problem()
-        self._samples = [design_samples(setup, i, responds) for i in range(len(setup.discrete))]
-        self.is_whole = all(own.is_whole for own in self._samples)
+        self._samples = [
+            design_samples(setup, i, task.responds) for i in range(len(setup.discrete))
+        ]
+        self.is_exact = all(own.is_whole for own in self._samples) and not self._is_bounded
         self._costs = []
         for index, own in enumerate(self._samples):
-            states = np.insert(own.states, 0, 0, axis=1)
+            given = (own.draws, own.amplitudes, np.insert(own.states, 0, 0, axis=1))
             chance = setup.probabilities[index]
-            self._costs.append(
-                TrueTracking(setup, index, own.draws, own.amplitudes, states, chance)
-            )
+            self._costs.append(TrueTracking(setup, index, *given, chance, None, self._is_bounded))
         self._descent = Descent(self._problem, self._costs)
 
     def beta_max(self) -> float:
@@ -84,29 +104,38 @@ class CorrectedField:
             pass
         return self.setup.reduction.beta_max
 
-    def solve(self, task: FieldTask) -> Solution:
-        """Descend from the last solution, or from the design on the linearisation."""
-        limits = task.settings["tol"], task.settings["max_iterations"]
-        solution = self._descent.solve(self._pricing(task), *limits)
-        return solution if self._responds else replace(solution, gains=None)
+    def solve(self, task: FieldTask) -> tuple[Solution, list[Array]]:
+        """A solution and its adjoints, from the last one or else from the linearisation's."""
+        pricing, cost = self._pricing(task), self._problem.cost
+        solution = self._descent.solve(
+            pricing, task.settings["tol"], task.settings["max_iterations"]
+        )
+        adjoints = [point.adjoint for point in self._descent.points]
+        if not task.responds:
+            return replace(solution, gains=None), adjoints
+        if pricing.box is not None and not task.beta and any(z.shape[1] > 1 for z in adjoints):
+            # A node that costs nothing may serve loads that are not among the snapshots.
+            can_act = (cost.rms(adjoints) > 0) & (pricing.box.lower < pricing.box.upper).any(axis=1)
+            support = solution.support | can_act
+            solution = replace(solution, support=support, gains=support / cost.alpha)
+        return solution, adjoints
 
-    def certify(self, task: FieldTask, controls: Sequence[Array]) -> Certificate:
-        """The true objective and gap of other scaled controls."""
-        points = [own.evaluate(z, None) for own, z in zip(self._costs, controls, strict=True)]
-        return self._descent.certify(self._pricing(task), Centre.of(points))
-
-    def at_mean_state(self, solution: Solution) -> Setup:
-        """The linearisation at the mean loads and the mean control of a solution."""
-        setup = self.setup
-        triples = zip(setup.discrete, solution.controls, setup.probabilities, strict=True)
-        loads = [own.response.actuation.apply(z[:, :1] / np.sqrt(p)) for own, z, p in triples]
-        return relinearised(setup, settled_under(setup, loads))
-
-    def record(self, task: FieldTask, solution: Solution, method: str) -> LawRecord:
-        """The law of a solution, with the figures of the design's samples."""
-        sampled = [len(own.amplitudes) for own in self._samples if not own.is_whole]
-        parameters = task.settings | ({"samples": max(sampled)} if sampled else {})
-        reporter = _AffineReporter(self.at_mean_state(solution), method, parameters, self._samples)
+    def record(
+        self, task: FieldTask, solution: Solution, adjoints: Sequence[Array], method: str
+    ) -> LawRecord:
+        """The law of a solution, on the linearisation at its mean state and not yet judged."""
+        triples = zip(self.setup.discrete, self._costs, solution.controls, strict=True)
+        loads = [own.response.actuation.apply(cost.mean_control(z)) for own, cost, z in triples]
+        setup = relinearised(self.setup, settled_under(self.setup, loads))
+        reporter: Reporter
+        if self._is_bounded and (bounds := task.confined) is not None:
+            sampled = CorrectedBounds(setup, bounds, task.seed, self._samples, adjoints)
+            models = [Surrogate(sampled.problem.cost, own) for own in sampled.problem.scenarios]
+            reporter = BoundedReporter(sampled, models, method, task.settings)
+        else:
+            counts = [len(own.amplitudes) for own in self._samples if not own.is_whole]
+            parameters = task.settings | ({"samples": max(counts)} if counts else {})
+            reporter = _AffineReporter(setup, method, parameters, self._samples)
         record = record_of(reporter.result(task.beta, solution, lambda _: NotImplemented))
         if all(own.is_complete for own in self._samples):
             return replace(record, summary=replace(record.summary, mode_error=0.0))
@@ -114,7 +143,7 @@ class CorrectedField:
 
     def _pricing(self, task: FieldTask) -> Pricing:
         setup, cost = self.setup, self._problem.cost
-        if cost.alpha and task.bounds is None and self._responds:
+        if cost.alpha and task.bounds is None and task.responds:
             return Pricing(cost, task.beta, task.layout)
         ends = task.bounds or no_bounds(setup)
         ends = ends if task.layout is None else ends.within(task.layout)
@@ -123,9 +152,11 @@ class CorrectedField:
                 "refit with alpha=0 is not supported for a nonlinear problem. Pass one with a "
                 "positive alpha."
             )
-        # Bounds that hold for several columns are infinite, so any positive chances will do.
-        pairs = zip(setup.probabilities, self._costs, strict=True)
-        chances = [np.full(own.linear.loads.shape[1], chance) for chance, own in pairs]
+        # Finite bounds go with a single column, or with one for each outcome.
+        pairs = zip(
+            setup.probabilities, (o.linear.loads.shape[1] for o in self._costs), strict=True
+        )
+        chances = [np.full(columns, chance / columns) for chance, columns in pairs]
         box: BoxedCost = ends.box(cost.alpha, task.beta, chances)
         if cost.alpha or task.bounds is not None:
             return Pricing(cost, task.beta, box=box)

@@ -22,7 +22,7 @@ from ..reduction.setup import Setup
 from ..runtime.parallel import Array, offset, on_root
 
 # Up to so many snapshots get an amplitude each, as many as `reduce` gives modes.
-_MOST_SNAPSHOTS = 256
+MOST_SNAPSHOTS = 256
 # A Gaussian amplitude is corrected only with so many samples to itself. More would fit chance.
 _SAMPLES_PER_AMPLITUDE = 4
 _STREAM = 29
@@ -59,7 +59,7 @@ def design_samples(setup: Setup, index: int, responds: bool) -> DesignSamples:
     noise, comm = NoiseMap(response), response.comm
     counts = snapshot_counts(response)
     completes = (
-        responds and setup.nonlinear.modes is None and sum(counts.values()) <= _MOST_SNAPSHOTS
+        responds and setup.nonlinear.modes is None and sum(counts.values()) <= MOST_SNAPSHOTS
     )
     listed = _among(noise, scenario.functionals, list(counts))
     for source in counts if completes else ():

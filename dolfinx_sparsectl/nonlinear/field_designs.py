@@ -5,26 +5,21 @@ from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
-import numpy as np
-
 from ..field.area import FieldAreas
 from ..field.bounds import Bounds, refuse_free_control
 from ..field.coverage import PricedSolution
 from ..field.deterministic import constant_field
 from ..field.priced import FixedLayout, check_masses
 from ..field.priced_run import DEFAULT_METHOD, FieldRun, Method
-from ..laws.law import LawInput
 from ..laws.record import LawRecord
-from ..laws.scaling import scaled_controls
 from ..reduction.reduce import Solvable, setup_of
 from ..reduction.setup import Setup
 from ..results.result import Result, record_of, relabelled
 from ..runtime.errors import InputError
 from ..runtime.parallel import Mask, total
-from ..runtime.progress import warn
 from ..solvers.core.solution import Certificate, Solution
 from ..solvers.price.projected import ProjectedNIRLS
-from .corrected_field import CorrectedField, FieldTask
+from .corrected_field import CorrectedField, FieldTask, can_correct
 from .nonlinear_result import finished, idle_objective, judged, unsettled
 from .relinearisation import CLOSE, ROUGH, LinearDesign, iterate
 
@@ -32,8 +27,6 @@ from .relinearisation import CLOSE, ROUGH, LinearDesign, iterate
 _MOST_LAYOUTS = 4
 # The relative gap of a design that only has to find the operating point.
 _ROUGH_GAP = 1e-3
-# A law with bounds is made by one more linear solve, which may magnify the error of the descent.
-_MARGIN = 1e-3
 
 
 @dataclass(frozen=True)
@@ -44,24 +37,16 @@ class FieldAttempt(PricedSolution):
 
 
 class FieldDesigner:
-    """Does one task after another, each from the linearisation of the last. Collective."""
+    """Does one task for one β after another, each from the last linearisation. Collective."""
 
     def __init__(self, setup: Setup) -> None:
         idle_objective(setup)
         self.setup = setup
         self._corrected: CorrectedField | None = None
 
-    def corrected(self, responds: bool) -> CorrectedField:
-        """The solver on the present linearisation."""
-        if self._corrected is None or self._corrected.setup is not self.setup:
-            self._corrected = CorrectedField(self.setup, responds)
-        return self._corrected
-
     def attempt(self, task: FieldTask, labels: dict[str, Any] | None = None) -> FieldAttempt:
         """Solve. `labels` are further parameters of the summary, and perhaps its "method"."""
-        is_random = any(own.response.forcings for own in self.setup.discrete)
-        is_affine = task.bounds is None or not task.responds
-        corrects = is_affine or not is_random
+        corrects = can_correct(self.setup, task)
         rough = replace(task, settings=task.settings | {"tol": _ROUGH_GAP}) if corrects else task
         linear = iterate(partial(_linear, rough), self.setup, ROUGH if corrects else CLOSE)[-1]
         self.setup = linear.setup
@@ -72,14 +57,23 @@ class FieldDesigner:
             solution = Solution([], None, support, certificate, "", ())
             finish = partial(_as_linearised, task, linear, labels)
             return FieldAttempt(task.beta, summary.coverage, solution, finish)
-        field = self.corrected(task.responds)
-        closer = replace(task, settings=task.settings | {"tol": _MARGIN * task.settings["tol"]})
-        solution = field.solve(task if is_affine else closer)
-        cost = self.setup.reduction.cost
+        if self._corrected is None or self._corrected.setup is not self.setup:
+            self._corrected = CorrectedField(self.setup, task)
+        field, cost = self._corrected, self.setup.reduction.cost
+        solution, adjoints = field.solve(task)
         coverage = total(cost.comm, cost.weights[solution.support]) / total(cost.comm, cost.weights)
-        make = _affine if is_affine else _bounded
-        finish = partial(make, task, field, solution, labels, linear.rounds)
-        return FieldAttempt(task.beta, coverage, solution, finish)
+
+        def corrected() -> Result:
+            record = field.record(task, solution, adjoints, labels["method"])
+            record = judged(_labelled(record, labels), field.is_exact)
+            if task.responds and task.bounds is not None:
+                # The design has a control for each outcome, so it tells just what the law loses.
+                own, best = record.summary.objective, solution.certificate.objective
+                lost = max(1 - best / own, 0.0) if own else 0.0
+                record = replace(record, summary=replace(record.summary, mode_error=lost))
+            return _finished(task, record, linear.rounds + 1, true_adjoints=True)
+
+        return FieldAttempt(task.beta, coverage, solution, corrected)
 
 
 def _linear(task: FieldTask, setup: Setup) -> Result:
@@ -93,55 +87,24 @@ def _linear(task: FieldTask, setup: Setup) -> Result:
     return run.result(run.attempt(task.beta))
 
 
-def _affine(
-    task: FieldTask, field: CorrectedField, solution: Solution, labels: dict[str, Any], rounds: int
-) -> Result:
-    record = field.record(task, solution, labels["method"])
-    return _finished(task, record, labels, rounds + 1, true_adjoints=True, is_exact=field.is_whole)
-
-
 def _as_linearised(task: FieldTask, linear: LinearDesign, labels: dict[str, Any]) -> Result:
     linear.warn()
     record = record_of(linear.result)
     if linear.mismatch > CLOSE:
         record = unsettled(record, linear.mismatch)
-    return _finished(task, record, labels, linear.rounds, true_adjoints=False)
+    return _finished(task, judged(_labelled(record, labels)), linear.rounds, true_adjoints=False)
 
 
-def _bounded(
-    task: FieldTask, field: CorrectedField, solution: Solution, labels: dict[str, Any], rounds: int
-) -> Result:
-    """If nothing is random, the true optimum is also that of the linearisation at its state."""
-    closer = replace(task, settings=task.settings | {"tol": _MARGIN * task.settings["tol"]})
-    setup = field.at_mean_state(solution)
-    record = record_of(LinearDesign.of(partial(_linear, closer), setup).result)
-    own, comm = record.testbed(setup, None), setup.nodes.comm
-    controls = [
-        scaled_controls(own, np.sqrt(law.probability) * law.control(comm, LawInput(()))[:, None])
-        for law in record.laws
-    ]
-    gap = field.certify(task, controls).gap
-    if not (converged := gap <= task.settings["tol"]):
-        cause = solution.shortfall or "the law does not reproduce the best control"
-        warn(comm, f"{labels['method']} did not converge: {cause}. The relative gap is {gap:.1e}.")
-    summary = replace(record.summary, gap=gap, converged=converged, history=solution.history)
-    record = replace(record, summary=summary)
-    return _finished(task, record, labels | task.settings, rounds + 1, true_adjoints=True)
-
-
-def _finished(
-    task: FieldTask,
-    record: LawRecord,
-    labels: dict[str, Any],
-    rounds: int,
-    true_adjoints: bool,
-    is_exact: bool = False,
-) -> Result:
+def _labelled(record: LawRecord, labels: dict[str, Any]) -> LawRecord:
     parameters = {k: v for k, v in record.summary.parameters.items() if k != "layout_beta"} | labels
     summary = replace(record.summary, method=parameters.pop("method"), parameters=parameters)
-    record = judged(replace(record, summary=summary), is_exact)
+    return replace(record, summary=summary)
+
+
+def _finished(task: FieldTask, record: LawRecord, rounds: int, true_adjoints: bool) -> Result:
     assert record.setup is not None
-    refit = partial(_refit, record.setup, replace(task, layout=record.support), summary.layout_beta)
+    fixed = replace(task, layout=record.support)
+    refit = partial(_refit, record.setup, fixed, record.summary.layout_beta)
     return finished(record, refit, rounds, true_adjoints)
 
 
@@ -169,7 +132,7 @@ class NonlinearRun:
     @cached_property
     def beta_max(self) -> float:
         """The smallest β at which no control is stationary."""
-        return CorrectedField(self._first, responds=True).beta_max()
+        return CorrectedField(self._first, replace(self._task, bounds=None)).beta_max()
 
     def attempt(self, beta: float) -> PricedSolution:
         """Solve, from the linearisation of the last attempt."""

@@ -20,6 +20,8 @@ from ..runtime.progress import log, warn
 # adjoints or a later loop will correct, and for one that stays. A design loses about the square.
 ROUGH, CLOSE = 5e-2, 2e-3
 _MOST_ROUNDS = 15
+# The least share of a step, so that a jump of a layout cannot stall the loop.
+_SHORTEST = 0.1
 
 
 @dataclass(frozen=True)
@@ -85,7 +87,8 @@ def iterate(
     """
     own = start if isinstance(start, LinearDesign) else LinearDesign.of(design, start)
     kept: list[LinearDesign] = []
-    share, before = 1.0, np.inf
+    share = 1.0
+    before: list[Array] | None = None
     for number in range(1, most_rounds + 1):
         setup = own.setup
         assert setup.nonlinear is not None
@@ -96,13 +99,31 @@ def iterate(
             return [own]
         kept = [*kept[-2:], own]
         if number < most_rounds:
-            # The steps are those of Gauss and Newton, which can overshoot.
-            share = min(1.0, 1.5 * share) if mismatch < before else share / 2
-            before = mismatch
-            pairs = zip(setup.nonlinear.states, states, strict=True)
-            setup = relinearised(setup, [old + share * (new - old) for old, new in pairs])
+            points = setup.nonlinear.states
+            steps = [new - old for old, new in zip(points, states, strict=True)]
+            share = _relaxation(setup, share, before, steps) if mismatch < np.inf else 0.5
+            before = steps if mismatch < np.inf else None
+            pairs = zip(points, steps, strict=True)
+            setup = relinearised(setup, [old + share * step for old, step in pairs])
             own = replace(LinearDesign.of(design, setup), rounds=own.rounds + 1)
     return sorted(kept, key=lambda design: -design.mismatch)
+
+
+def _relaxation(
+    setup: Setup, share: float, before: list[Array] | None, steps: list[Array]
+) -> float:
+    """The share of the next step to take, since those of Gauss and Newton can overshoot.
+
+    This is Aitken's secant rule (Irons and Tuck, Int. J. Numer. Methods Eng. 1, 1969).
+    """
+    if before is None:
+        return share
+    slope = curvature = 0.0
+    for own, old, new in zip(setup.discrete, before, steps, strict=True):
+        weighted = own.response.weigh(old - new)
+        slope += total(setup.nodes.comm, old * weighted)
+        curvature += total(setup.nodes.comm, (old - new) * weighted)
+    return float(np.clip(share * slope / curvature, _SHORTEST, 1.0)) if slope > 0 else 1.0
 
 
 def _next_states(result: Result, setup: Setup) -> tuple[list[Array], float]:

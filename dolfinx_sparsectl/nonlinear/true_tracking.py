@@ -50,6 +50,8 @@ class TrueTracking:
         states: For each column of a control, the state that it meets in the linearisation.
         probability: The scenario's weight.
         told: The known inputs less those of the problem.
+        is_separate: Whether each sample has a column of its own instead, scaled by the root of its
+            probability. The samples must then be all outcomes.
 
     Attributes:
         linear: The cost in the linearisation, of those states alone.
@@ -64,6 +66,7 @@ class TrueTracking:
         states: Array,
         probability: float,
         told: Array | None = None,
+        is_separate: bool = False,
     ) -> None:
         assert setup.nonlinear is not None
         self._nonlinear = setup.nonlinear
@@ -82,10 +85,18 @@ class TrueTracking:
         uncontrolled = response.cost(misfits, weighted, root)
         uncontrolled += probability * response.observation.unreachable
         loads = np.ascontiguousarray(response.pull_back(weighted))
+        if is_separate:
+            loads = loads @ amplitudes.T / np.sqrt(len(amplitudes))
+            self._amplitudes = np.sqrt(len(amplitudes)) * np.eye(len(amplitudes))
         factor = setup.reduction.spectra[index][1]
         self.linear = Tracking(uncontrolled, loads, factor, _not_needed, response.hessian)
         leading = amplitudes.shape[1]
         self._unsampled = total(response.comm, misfits[:, leading:] * weighted[:, leading:]) / 2
+
+    def mean_control(self, control: Array) -> Array:
+        """The mean over the outcomes, as a column without the scenario's probability."""
+        means = self._amplitudes.mean(axis=0)[:, None]
+        return control[:, : len(means)] @ means / np.sqrt(self._probability)
 
     def evaluate(self, control: Array, near: Iterated | None) -> Iterated:
         """Solve all samples and their adjoints, from those of a control `near` this one."""

@@ -176,9 +176,8 @@ class Summary:
         if self.restrictions is not None:
             return f"{text}; the law is corrected for that, but not the comparisons"
         count = self.parameters.get("samples")
-        return f"{text}; the law is corrected by true adjoints" + f" of {count} samples" * bool(
-            count
-        )
+        samples = f" of {count} samples" * bool(count)
+        return f"{text}; the law is corrected by true adjoints{samples}"
 
     def _costs(self, comparisons: list[tuple[str, str]]) -> list[tuple[str, str]]:
         origin = f" (refitted from {self.layout_beta:.4g})" * (self.layout_beta != self.beta)

@@ -14,7 +14,7 @@ class DenseSheet:
         side = np.linspace(0, 1, cells + 1)
         self.x = np.array([np.tile(side, cells + 1), np.repeat(side, cells + 1)])
         first = (np.arange(cells) + (cells + 1) * np.arange(cells)[:, None]).reshape(-1, 1)
-        corners = np.vstack([first + [0, 1, cells + 2], first + [0, cells + 1, cells + 2]])
+        corners = np.vstack([first + np.array([0, way, cells + 2]) for way in (1, cells + 1)])
         # Gauss's rule on a square, collapsed onto the triangle.
         points, weights = np.polynomial.legendre.leggauss(4)
         s, t = np.meshgrid((points + 1) / 2, (points + 1) / 2)
@@ -51,11 +51,11 @@ class DenseSheet:
     def solve(self, loads, stiffness, start=None):
         """The states and their Jacobians, for loads on the test functions."""
         y = np.full(loads.shape, 3.0 * self.air) if start is None else start
-        for _ in range(100):
+        for _ in range(30):
             rest, jacobians = self.residual(y, stiffness)
             step = np.linalg.solve(jacobians, (rest - loads)[..., None])[..., 0]
             y = y - step
-            if abs(step).max() < 1e-11 * abs(y).max():
+            if abs(step).max() < 1e-9 * abs(y).max():
                 return y, jacobians
         raise ArithmeticError("Newton's method did not converge.")
 
@@ -70,10 +70,10 @@ class DenseSheet:
         rms = np.sqrt(np.mean(u**2, axis=0))
         return self.weights @ (alpha / 2 * rms**2 + beta * rms)
 
-    def best_field(self, f, target, alpha, beta, m=None, shared=False, bounds=None, layout=None):
+    def best_field(self, f, target, alpha, beta, m=None, shared=False, lowest=-np.inf, layout=None):
         """The least objective and its controls, by accelerated proximal gradients with restarts.
 
-        Each outcome has a control of its own unless they are `shared`. Only then are bounds taken.
+        Each outcome has a control of its own unless they are `shared`. `lowest` may be zero.
         """
         stiffness, states = self.stiffness(m), None
         u = np.zeros((1 if shared else len(f), f.shape[1]))
@@ -85,10 +85,10 @@ class DenseSheet:
             return costs.mean(), slopes.mean(axis=0, keepdims=True) if shared else slopes
 
         def shrunk(z, step):
+            z = np.maximum(z, lowest)
             rms = np.sqrt(np.mean(z**2, axis=0))
             z = z * np.maximum(1 - step * beta / np.maximum(rms, 1e-300), 0) / (1 + step * alpha)
-            z = z if layout is None else z * layout
-            return z if bounds is None else np.clip(z, *bounds)
+            return z if layout is None else z * layout
 
         def dot(a, b):
             return np.mean(a * b, axis=0) @ self.weights
@@ -110,7 +110,7 @@ class DenseSheet:
                 step, states = step / 2, kept
             objective = found + self.price(new, alpha, beta)
             # By strong convexity this bounds the distance from the optimum.
-            if dot(move, move) / (step**2 * alpha) < 1e-9 * objective:
+            if dot(move, move) / (step**2 * alpha) < 1e-8 * objective:
                 return objective, new
             momentum = 1.0 if dot(move, new - u) < 0 else momentum
             following = (1 + np.sqrt(1 + 4 * momentum**2)) / 2

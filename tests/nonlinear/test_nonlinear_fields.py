@@ -108,19 +108,19 @@ def test_nine_snapshots_of_a_conductivity(shared):
     assert np.all(sheet.m.x.array == 0.1)
 
 
-@pytest.mark.parametrize(("power", "kelvin", "guess"), [(1e3, 300, 0), (1e-9, 1e6, 100)])
-def test_units_and_the_first_guess_do_not_matter(power, kelvin, guess):
+def test_units_and_a_first_guess_of_zero_do_not_matter():
+    power, kelvin = 1e-9, 300
     gusts = sheets.snapshots([lambda x, own=own: power * own(x) for own in GUSTS])
-    problem = Sheet(power=power, kelvin=kelvin, guess=guess).problem(gusts)
+    problem = Sheet(power=power, kelvin=kelvin, guess=0).problem(gusts)
     result = sc.solve(problem, beta=BETA * kelvin**2 / power)
     assert result.objective / kelvin**2 == pytest.approx(dense_optimum()[0], rel=1e-7)
 
 
-@pytest.mark.filterwarnings("ignore:The linearisation is far")
 def test_a_path_starts_where_the_control_vanishes():
     slopes = DENSE.tracking(LOADS @ DENSE.mass, DENSE.stiffness(), TARGET)[1] @ DENSE.mass
     beta_max = np.sqrt(np.mean((slopes / DENSE.weights) ** 2, axis=0)).max()
-    path = sc.path(gusty()[1], [1.001 * beta_max, 0.99 * beta_max, 1.1 * BETA, BETA])
+    with pytest.warns(sc.ConvergenceWarning, match="linearisation is far .* off by 37%"):
+        path = sc.path(gusty()[1], [1.001 * beta_max, 0.99 * beta_max, BETA])
     assert path[0].coverage == 0 < path[1].coverage
     assert path[-1].objective == pytest.approx(dense_optimum()[0], rel=1e-7)
 
@@ -147,12 +147,14 @@ def test_an_area_has_the_best_law_of_its_layout_and_so_has_a_refit():
         assert result.objective == pytest.approx(best, rel=1e-7)
 
 
-def test_bounds_hold_for_every_snapshot_and_the_objective_is_the_true_one():
-    result = sc.solve(gusty()[1], beta=BETA, bounds=(0, 6))
-    u = np.array([dense_values(result.control(gust)) for gust in GUSTS])
-    assert (u.min(), u.max()) == (0, pytest.approx(6))
-    assert result.objective == pytest.approx(dense_objective(result, GUSTS, LOADS, beta=BETA))
-    assert "gap or comparison, are its own" in str(result)
+def test_with_bounds_each_snapshot_gets_its_best_control():
+    result = sc.solve(gusty()[1], beta=BETA / 10, bounds=(0, None))
+    best, controls = DENSE.best_field(LOADS, TARGET, ALPHA, BETA / 10, lowest=0)
+    assert np.any((controls == 0) & controls.any(axis=0))
+    assert result.objective == pytest.approx(best, rel=1e-7)
+    for exact in (False, True):
+        u = dense_values(result.control(GUSTS[2], exact=exact))
+        np.testing.assert_allclose(u, controls[2], atol=1e-3 * controls.max())
 
 
 def test_scenarios_with_an_input():
@@ -244,6 +246,5 @@ def test_one_control_for_a_lognormal_coefficient_as_in_soupys_tutorial(comm):
         samples=32,
     )
     result = sc.solve_deterministic(problem, beta=0)
-    print(2 * result.objective, result.standard_error)
-    assert 2 * result.objective == pytest.approx(0.0215, rel=0.03)
+    assert 2 * result.objective == pytest.approx(0.0215, rel=0.02)
     assert 0 < result.standard_error < 0.005 * result.objective

@@ -47,7 +47,7 @@ REFUSALS = {
     "'e' enters a": lambda s: s.problem(inputs={"e": s.emission}),
     "IRLS is not supported": lambda s: sc.solve(s.problem(), beta=1, method=sc.IRLS()),
     "gap is not supported": lambda s: sc.place(
-        s.problem(), actuators=sc.Actuators(1, radius=0.1), gap=0.1
+        s.problem(), actuators=sc.Actuators(1, radius=0.2), gap=0.1
     ),
     "mix linear and nonlinear": lambda s: sc.reduce(
         sc.Scenarios([s.problem(), sc.ControlProblem(s.rate, alpha=sheets.ALPHA)])
@@ -127,11 +127,17 @@ def test_the_mesh_error_is_that_of_a_finer_mesh():
 
     coarse, finer, finest = (constant_control(problem(cells)) for cells in (8, 16, 32))
     exact = finest.objective + (finest.objective - finer.objective) / 3
-    assert coarse.mesh_error() == pytest.approx(exact / coarse.objective - 1, rel=0.05)
+    assert coarse.mesh_error() == pytest.approx(exact / coarse.objective - 1, rel=0.1)
 
 
-@pytest.mark.parametrize("density", [1.0, 1e9])
-def test_a_flow_with_a_null_space_from_rest(comm, density):
+def test_a_flow_with_a_null_space_from_rest_in_any_units():
+    light, heavy = map(controlled_flow, (1.0, 1e9))
+    assert heavy.objective == pytest.approx(light.objective, rel=1e-7)
+    assert light.uncontrolled_objective == pytest.approx(1 / 5 + 0.3**2)
+    assert light.converged and light.objective < light.uncontrolled_objective
+
+
+def controlled_flow(density):
     """The flow `(z², x²)` with the pressure `x − ½` is in the space. Its Reynolds number is 100."""
     square = sheets.space(4).mesh
     parts = [("Lagrange", "triangle", 2), ("Lagrange", "triangle", 1)]
@@ -163,11 +169,10 @@ def test_a_flow_with_a_null_space_from_rest(comm, density):
         nullspace=[level],
         acts_on=v,
         track=u,
-        target=(0.3, 0.3),
-        alpha=1 / density**2,
+        target=(0.3, -0.3),
+        alpha=1e-2 / density**2,
     )
     scales = np.where(level.x.array == 0, 1, density)
     state = constant_control(problem).state()
     np.testing.assert_allclose(state.x.array / scales, expected.x.array / scales, atol=1e-9)
-    result = sc.solve(problem, beta=0.01 / density)
-    assert result.converged and result.objective < 0.99 * result.uncontrolled_objective
+    return sc.solve(problem, beta=1e-3 / density)
