@@ -11,7 +11,7 @@ from nonlinear.dense_sheet import DenseSheet
 
 import dolfinx_sparsectl as sc
 
-CELLS, ALPHA, BETA = 8, 2e-3, 2.5e-2
+CELLS, ALPHA, BETA = 8, 2e-3, 0.12
 DENSE = DenseSheet(CELLS)
 SPOTS = ((0.2, 0.2), (0.8, 0.3), (0.5, 0.5), (0.25, 0.8), (0.75, 0.75), (0.5, 0.1))
 
