@@ -16,12 +16,15 @@ from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Mask, largest, total
 from ..runtime.progress import log, stage
+from ..solvers.area.rounding import SPECK
 from ..solvers.horizon.area_in_time import RelaxedArea
 from ..solvers.price.projected import ProjectedNIRLS
 from .field_solver import CourseSolution, FieldSolver
 
 # Layouts are compared to this relative gap, in at most so many rounds of improvement.
 _ROUGH, _MOST_ROUNDS = 1e-5, 3
+# The most that fewer devices may cost, as a share of the objective.
+_FOR_FEWER = 0.01
 
 
 @dataclass(frozen=True)
@@ -106,6 +109,16 @@ def deterministic_course(
     return _solved(setup, FieldRequest(bounds, False, 0, settings), beta)
 
 
+def _for_all_loads(bound: float, omitted: float, is_affine: bool) -> float:
+    """A lower bound for controls that know all loads, from one for those that know the modes.
+
+    That one includes the cost `omitted` of the other loads. An affine control's cost is a sum over
+    the directions. For any other, the triangle inequality must do.
+    """
+    kept = max(bound - omitted, 0.0)
+    return kept if is_affine or not omitted else max(kept**0.5 - omitted**0.5, 0.0) ** 2
+
+
 class CourseAreas:
     """The `AreaRun` of a horizon."""
 
@@ -139,7 +152,7 @@ class CourseAreas:
             objective = solution.certificate.objective
             bound = certificate.objective - certificate.absolute_gap
             bound = checks.at_most("The lower bound", bound, objective, 1e-7 * objective)
-            bound = max(bound - setup.omitted_variance / 2, 0.0)
+            bound = _for_all_loads(bound, setup.omitted_variance / 2, solver.ends is None)
         solution = replace(
             solution,
             shortfall=shortfall or solution.shortfall,
@@ -158,13 +171,13 @@ class CourseAreas:
         values = [*map(value, starts)]
         ceiling = min(values[1:], default=np.inf)
         best, least = starts[int(np.argmin(values))], min(values)
-        for index in range(_MOST_ROUNDS):
-            layout = relaxed.improved(best, solver.finder, ceiling)
-            found = value(layout)
-            # The first round may give up a little for fewer devices.
-            if found < min(least * (1 + 5e-3 * (index == 0)), ceiling):
+        for _ in range(_MOST_ROUNDS):
+            layout = relaxed.improved(best, solver.finder)
+            gain = least - value(layout)
+            if gain > 0:
                 best = layout
-            if found > least * (1 - 1e-3):
+                least -= gain
+            if gain < SPECK * least:
                 break
-            least = found
-        return best
+        layout = relaxed.simplified(best, solver.finder, ceiling)
+        return layout if value(layout) < min(least * (1 + _FOR_FEWER), ceiling) else best

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,7 +11,7 @@ from ..field.bounds import Bounds
 from ..field.components import DeviceFinder
 from ..laws.record import LawRecord
 from ..reduction.setup import Setup
-from ..runtime.parallel import Array, Mask, sum_arrays, total
+from ..runtime.parallel import Array, Mask, on_root, sum_arrays, total
 from ..solvers.core.solution import Solution
 from ..solvers.horizon.boxed_price import PriceInBox
 from ..solvers.horizon.free_price import FreePrice
@@ -22,6 +23,9 @@ from .field_laws import AffineCourseLaw, BoundedCourseLaw
 
 # The samples that stand for Gaussian loads in the design of a control with bounds.
 _SAMPLES = 32
+# The law of such a design solves its small model for each load. It leaves out the directions with
+# this share of the samples' squares, which costs far less than the samples' own error.
+_UNUSED_BY_SAMPLES = 1e-7
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -93,15 +97,23 @@ class FieldSolver:
         cost, model, active = self._cost, self.models[index], np.flatnonzero(gains)
         own, weights = (cost.per_row(values[active]) for values in (gains, cost.weights))
         shapes = (own / np.sqrt(weights))[:, None] * model.shapes[cost.rows(active)]
-        common = common_fields(self.setup, index, shapes, self.responds)
         if self.ends is None:
+            common = common_fields(self.setup, index, shapes, self.responds)
             return AffineCourseLaw(**common, coefficients=model.run.adjoint / model.scales)
+        small = model.unmixed
+        start = model.run.dual @ model.scales / (model.scales @ model.scales)
+        if self.samples:
+            axes, count = model.run.directions(cost.comm, _UNUSED_BY_SAMPLES)
+            small = on_root(cost.comm, partial(small.within, axes[:, :count]))
+            shapes = shapes @ axes[:, :count]
+            start = axes[:, :count].T @ start
+        common = common_fields(self.setup, index, shapes, self.responds)
         return BoundedCourseLaw(
             **common,
             ends=np.column_stack([end[active].ravel() for end in self.ends]),
             scale=np.sqrt(weights / own),
-            model=model.unmixed.mixed(np.eye(len(model.amplitudes), 1 + common["modes"])),
-            start=model.run.dual @ model.scales / (model.scales @ model.scales),
+            model=small.mixed(np.eye(len(model.amplitudes), 1 + common["modes"])),
+            start=start,
             price=price,
         )
 

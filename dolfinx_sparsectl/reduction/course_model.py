@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 
 from ..linalg.sparse import LinearMap
-from ..linalg.tall import combine, eigenpairs, inner, orthonormalise, row_dots
+from ..linalg.tall import combine, inner, orthonormalise, row_dots
 from ..response.course import Course
 from ..response.loading import Loading
 from ..runtime.errors import InputError, SolverError
 from ..runtime.parallel import Array, largest, on_root, total
 from ..solvers.horizon.certified import Run, SweepErrors
-from ..solvers.horizon.small_model import SmallModel, check_model_fits, during, each_step, flat
+from ..solvers.horizon.small_model import SmallModel, check_model_fits, during, each_step
 from .error_sketch import ErrorSketch
 
 # The small model's work goes with the cube of the basis. If pruning is asked for, a basis below
@@ -147,11 +147,7 @@ class CourseModel:
         size = self._basis.shape[1]
         if size <= (_SMALL_BASIS if unused else _MOST_KEPT):
             return None
-        grams = [flat(own) @ flat(own).T for own in (self.run.dual, self.run.adjoint)]
-        shares = np.sum([own / (np.trace(own) or 1.0) for own in grams], axis=0)
-        squares, axes = eigenpairs(self._comm, shares)
-        # Below this share the squares are round-off, and tell nothing.
-        count = np.count_nonzero(np.cumsum(squares[::-1]) > unused) if unused > 1e-15 else size
+        axes, count = self.run.directions(self._comm, unused)
         count = min(max(count, _SMALL_BASIS // 2), _MOST_KEPT)
         return axes[:, :count] if count < size else None
 

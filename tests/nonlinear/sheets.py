@@ -76,14 +76,20 @@ class Sheet:
         conduction = self.m * ufl.inner(ufl.grad(self.y), ufl.grad(v))
         self.F = (conduction + ufl.inner(self.emission * self.y**4 - self.ambient, v)) * ufl.dx
         self.rate = ufl.inner(ufl.TrialFunction(space(cells)), v) * ufl.dx
-        self.stated = {"alpha": ALPHA * (kelvin / power) ** 2, "target": lambda x: kelvin * target(x)}
+        self.stated = {
+            "alpha": ALPHA * (kelvin / power) ** 2,
+            "target": lambda x: kelvin * target(x),
+        }
 
     def problem(self, *uncertainty, **more):
         stated = self.stated | {"uncertainty": uncertainty} | more
         return sc.NonlinearControlProblem(self.F, self.y, **stated)
 
     def bumps(self, heights, **more):
-        shapes = [function(lambda x, h=h, c=c: h * bump(x, c)) for h, c in zip(heights, SPOTS, strict=False)]
+        shapes = [
+            function(lambda x, h=h, c=c: h * bump(x, c))
+            for h, c in zip(heights, SPOTS, strict=False)
+        ]
         return sc.RandomLoads([ufl.inner(own, self.v) * ufl.dx for own in shapes], **more)
 
 

@@ -39,7 +39,9 @@ class DensityInTime(Density):
     def couplings(self, nodes: Indices) -> list[tuple[Array, Array]]:
         """For each scenario, a rough factor and the adjoint in the rows of some nodes."""
         rows = self.cost.rows(nodes)
-        return [(p.rough_factor(p.shapes[rows]), p.adjoint_rows(rows)) for p in self.parts]
+        return [
+            (p.rough_factor(p.shapes[rows]), p.rough_adjoint(p.shapes[rows])) for p in self.parts
+        ]
 
     def work(self, cg_steps: int) -> float:
         """Each Newton step counts as one."""
@@ -180,11 +182,19 @@ class RelaxedArea(CertifiedCost):
         """The nodes of the largest density."""
         return leading(self.cost.comm, self._theta, self._keys, self.cost.weights, self._area)
 
-    def improved(self, support: Mask, neighbours: Neighbours, ceiling: float) -> Mask:
-        """A better layout on the present models, with few devices if that costs next to nothing."""
-        at, none = self._densities(), np.zeros(len(support), dtype=bool)
-        rounding = Rounding(
+    def _rounding(self, neighbours: Neighbours) -> Rounding:
+        at = self._densities()
+        none = np.zeros(len(self._keys), dtype=bool)
+        return Rounding(
             self.cost, self._keys, neighbours, lambda own: at(own.astype(float)), self._area, none
         )
-        point = rounding.improve(rounding.at(support), anywhere=True)
-        return rounding.simplify(point, ceiling).theta > 0
+
+    def improved(self, support: Mask, neighbours: Neighbours) -> Mask:
+        """A layout that is no worse on the present models."""
+        rounding = self._rounding(neighbours)
+        return rounding.improve(rounding.at(support), anywhere=True).theta > 0
+
+    def simplified(self, support: Mask, neighbours: Neighbours, ceiling: float) -> Mask:
+        """A layout without the devices that gain next to nothing, but below a ceiling."""
+        rounding = self._rounding(neighbours)
+        return rounding.simplify(rounding.at(support), ceiling).theta > 0

@@ -24,6 +24,9 @@ from .small_model import SmallModel, check_model_fits, during, flat
 _AT_ONCE, _KEPT = 2**17, 2**23
 # Each Newton system is solved to this share of its residual, in at most so many steps.
 _RTOL, _MOST_CG_STEPS = 0.05, 100
+# Below this relative gap few entries reach or leave a bound, and the regulators serve on until a
+# system takes so many more CG steps than the one they were made for.
+_SETTLED, _MORE_CG_STEPS = 1e-3, 3
 
 
 @dataclass(frozen=True)
@@ -228,8 +231,14 @@ class DualPoint:
     def descend(self, goal: float, most_steps: int) -> tuple["DualPoint", list[Iteration]]:
         """Go on until the models' relative gap is below `goal`."""
         point, steps = self, list[Iteration]()
+        allowed: int | None = None
         while len(steps) < most_steps and point.gap > goal * abs(point.objective):
             trial, cg_steps = point.step()
+            allowed = cg_steps + _MORE_CG_STEPS if allowed is None else allowed
+            if trial and cg_steps <= allowed and point.gap < _SETTLED * abs(point.objective):
+                trial.regulators = point.regulators
+            else:
+                allowed = None
             point = trial or point
             residual = (2 * point.gap) ** 0.5
             steps.append(Iteration(point.objective, residual, cg_steps, len(steps) + 1.0))

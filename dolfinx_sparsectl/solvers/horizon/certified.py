@@ -12,19 +12,24 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
+from mpi4py import MPI
+
 import numpy as np
 
+from ...linalg.tall import eigenpairs
 from ...runtime.parallel import Array, total
 from ..core.correction import correct
 from ..core.costs import ControlCost
 from ..core.solution import Certificate, Iteration
-from .small_model import SmallModel
+from .small_model import SmallModel, flat
 
 # A pass adds the directions that would cut an error to this share, but aims no lower than the
 # second share of the tolerance.
 _REDUCTION, _MARGIN = 1e-5, 0.1
 # Directions go that hold this share of the run's square, times the relative gap.
 UNUSED = 1e-10
+# The least gap that is expected of a model which was made for another cost.
+_FIRST_GAP = 1e-3
 # Passes without a new least gap, after which the projection is given up.
 _PATIENCE = 6
 
@@ -42,6 +47,17 @@ class Run:
     controls: Callable[[range], Array] | None
     dual: Array
     adjoint: Array
+
+    def directions(self, comm: MPI.Comm, unused: float) -> tuple[Array, int]:
+        """All directions of the small states by falling use, and how many of them are needed.
+
+        Those hold the states and the adjoint but for the share `unused` of their squares.
+        """
+        grams = [flat(own) @ flat(own).T for own in (self.dual, self.adjoint)]
+        squares, axes = eigenpairs(comm, np.sum([g / (np.trace(g) or 1.0) for g in grams], axis=0))
+        if unused < 1e-15:  # Such squares are round-off, and tell nothing.
+            return axes, len(squares)
+        return axes, int(np.count_nonzero(np.cumsum(squares[::-1]) > unused))
 
 
 @dataclass(frozen=True)
@@ -146,10 +162,12 @@ class CertifiedCost(ABC):
         """Enrich the models, and minimise as closely as the next sweeps will be able to tell."""
         state = sum(model.errors.state for model in models)
         allowed = _MARGIN * self.tol * abs(certificate.objective)
-        errors = (state, certificate.absolute_gap - state)
+        # The rest of the gap is that of the small models' own solution, which no direction cuts.
+        own = self.pointwise_gap(np.zeros(len(self.slack)))
+        errors = (state, certificate.absolute_gap - state - own)
         left = [max(_REDUCTION, allowed / error) if error > 0 else 1.0 for error in errors]
         # The first certificate is that of another cost's control, or of none.
-        gap = max(certificate.gap, 1.0) if self.must_move else certificate.gap
+        gap = max(certificate.gap, _FIRST_GAP) if self.must_move else certificate.gap
         gain = gap / self._last_gap
         if self.unused and gain > 0.3 and gap < 1e-2:
             self.unused = 0.0  # What was pruned may be what holds the gap up.
@@ -159,7 +177,7 @@ class CertifiedCost(ABC):
         self.must_move = False
         self._last_gap = gap
         # Aim at a fifth of the gap that the last pass's gain would leave.
-        goal = gap * float(np.clip(gain / 5, 1e-4, 1e-2))
+        goal = gap * float(np.clip(gain / 5, 1e-4, 0.1))
         return self.minimise_small(max(_MARGIN * self.tol, min(1e-2, goal)), most_steps)
 
     @abstractmethod

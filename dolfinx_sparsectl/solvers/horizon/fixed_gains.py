@@ -69,9 +69,9 @@ class Adapted:
         duals = weighted @ (axes[:, :count] / squares[:count])
         return short @ axes[:, :count], duals.T @ flat(self.coefficients)
 
-    def adjoint_rows(self, rows: Indices) -> Array:
-        """Some rows with the same products as those of the scaled adjoint."""
-        return self.shapes[rows] @ self._short
+    def rough_adjoint(self, shapes: Array) -> Array:
+        """For some rows of Q, columns whose rows have about the products of the adjoint's."""
+        return shapes @ self.leading[0]
 
     @cached_property
     def _root(self) -> Array:
@@ -137,7 +137,7 @@ class GainSystem(NewtonSystem):
         slope: Array | float,
     ) -> None:
         shapes = [part.shapes[rows] for part in parts]
-        slopes = [slope * (own @ part.leading[0]) for own, part in zip(shapes, parts, strict=True)]
+        slopes = [slope * own for own in map(Adapted.rough_adjoint, parts, shapes)]
         factors = map(Adapted.rough_factor, parts, shapes)
         super().__init__(cost, pointwise, list(zip(slopes, factors, strict=True)))
         self._terms = list(zip(slopes, shapes, parts, strict=True))

@@ -81,6 +81,20 @@ class SmallModel:
         gram = mix.T @ self.gram @ mix
         return replace(self, loads=self.loads @ mix, pulls=self.pulls @ mix, gram=gram)
 
+    def within(self, axes: Array) -> "SmallModel":
+        """The Galerkin model on some orthonormal directions of the states."""
+        tested = axes.T @ np.linalg.inv(self.from_forces)
+        from_forces = np.linalg.inv(tested @ axes)
+        pasts = np.kron(np.eye(self.scheme.order), axes)
+        return replace(
+            self,
+            from_past=from_forces @ tested @ self.from_past @ pasts,
+            from_forces=from_forces,
+            metric=axes.T @ self.metric @ axes,
+            loads=each_step(axes.T[None], self.loads),
+            pulls=each_step(axes.T[None], self.pulls),
+        )
+
     def past_matrix(self, step: int) -> Array:
         """The entry of `from_past` for a step."""
         return self.from_past[step % len(self.from_past)]
