@@ -99,7 +99,8 @@ class BoundedCourseLaw(CourseLaw):
 
     def solved(self, comm: MPI.Comm, loads: Array) -> DualPoint:
         """The law's own problem, for columns of `[1, ξ]`. Collective."""
-        rows, scale = len(self.scale), self.scale[:, None]
+        rows = len(self.scale)
+        scale = self.scale[:, None]
         problem = BoxedModels(
             ControlCost(comm, np.ones(rows), 1, 1.0),
             0.0,
@@ -143,8 +144,11 @@ class BoundedCourseLaw(CourseLaw):
     @classmethod
     def decode(cls, saved: SavedLaw) -> dict[str, Any]:
         """The same."""
-        known, order = saved.summary.parameters, saved.entry["order"]
-        size, steps, columns = saved.amplitudes, known["steps"], 1 + saved.projected
+        known = saved.summary.parameters
+        order = saved.entry["order"]
+        size = saved.amplitudes
+        steps = known["steps"]
+        columns = 1 + saved.projected
         if order not in (1, 2) or not 0.5 <= known["theta"] <= 1:
             raise DamageError("the steps have no valid scheme")
         model = SmallModel(

@@ -77,7 +77,8 @@ class CourseModel:
         controls = run.controls
         most = max(_LEAST_GROWTH, int(_GROWTH * basis.shape[1]))
         self._sketches = [ErrorSketch(self._comm, self._roots, most) for _ in range(2)]
-        costs, missed = self._still.copy(), 0.0
+        costs = self._still.copy()
+        missed = 0.0
         for stretch, states in loading.run(controls and (lambda s: self._ports.apply(controls(s)))):
             costs[stretch] += loading.added_costs(stretch, states)
             errors = states - combine(basis, during(run.dual, stretch))
@@ -113,7 +114,8 @@ class CourseModel:
         Otherwise the basis only grows.
         """
         comm = self._comm
-        sketches, self._sketches = self._sketches, []
+        sketches = self._sketches
+        self._sketches = []
         dual = self.run.dual
         rotation = None if unused is None else self._kept(unused)
         if rotation is not None:
@@ -138,7 +140,8 @@ class CourseModel:
         sketch = ErrorSketch(self._comm, self._roots, most)
         for _, states in self._course.forward(lambda s: np.tile(loads, len(s)), loads.shape[1]):
             sketch.add(states, states)
-        others, self._sketches = self._sketches, [sketch]
+        others = self._sketches
+        self._sketches = [sketch]
         self.enrich(left, 1.0)
         self._sketches = others
 
@@ -215,7 +218,8 @@ def _row_scales(course: Course, ports: LinearMap) -> tuple[Array, Array]:
     A multiplier such as a pressure gets no weight. All states meet its constraint, so that the
     projection needs neither it nor its equation.
     """
-    step, comm = course.steps[-1], course.response.comm
+    step = course.steps[-1]
+    comm = course.response.comm
     diagonal = step.matrix.diagonal().real
     masses = np.asarray(abs(step.history[0].rows()).sum(axis=1)).ravel()
     weights = np.where(diagonal != 0, abs(diagonal), masses)

@@ -100,6 +100,12 @@ def test_a_gaussian_load_with_bounds_has_an_honest_error(comm):
     assert abs(result.objective - expected) <= 4 * result.standard_error
 
 
+def test_a_price_that_leaves_no_control(comm):
+    result = sc.solve(horizon(one_load(comm)), beta=10, bounds=BOUNDS)
+    assert result.coverage == 0
+    assert result.objective == pytest.approx(result.uncontrolled_objective, rel=1e-9)
+
+
 @pytest.mark.parametrize("bounds", [None, BOUNDS], ids=["free", "bounded"])
 def test_the_best_of_all_layouts_lies_between_bound_and_objective(comm, bounds):
     """Eight equal cells, of which two may carry a control."""

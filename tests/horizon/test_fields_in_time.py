@@ -84,7 +84,6 @@ def test_the_constructed_solution_at_second_order(comm):
             exact = cases.function(found.function_space, partial(control, t=middle))
             worst = max(worst, abs(independent.gather(found) - independent.gather(exact)).max())
         errors.append(worst)
-    print("errors of the control:", errors, "objective:", result.objective)
     assert np.log2(np.divide(errors[:-1], errors[1:])) == pytest.approx(2, abs=0.1)
     assert result.objective == pytest.approx(1.6817847, rel=1e-5)
     assert result.coverage == pytest.approx(2 / 3, abs=5e-3)
@@ -139,6 +138,12 @@ def test_blocked_forms(comm):
     result = sc.solve(horizon(stokes(comm, blocked=True)), beta=2e-3)
     assert 0 < result.coverage < 1
     assert_agrees(result, reference(comm, stokes, 2e-3))
+
+
+def test_nothing_to_do(comm):
+    arguments = heat(comm, held=False, L=None, target=0, initial=0, time=None, uncertainty=[])
+    result = sc.solve(horizon(arguments), beta=1e-3)
+    assert (result.objective, result.coverage, result.converged) == (0, 0, True)
 
 
 def test_a_rank_without_cells(comm):

@@ -86,7 +86,8 @@ class BoxedDensityInTime(DensityInTime):
     @cached_property
     def parts(self) -> list[Any]:  # type: ignore[override]
         """Each scenario, with an adjoint that has the size of the clipped one."""
-        point, cost = self._point, self.cost
+        point = self._point
+        cost = self.cost
         parts = []
         for model, regulator, adjoint in zip(
             self.models, point.regulators, point.adjoints, strict=True
@@ -146,7 +147,9 @@ class RelaxedArea(CertifiedCost):
 
     def _densities(self) -> Callable[[Array], DensityInTime]:
         """The objective on the present models, as a function of the density."""
-        cost, models, ends = self.cost, self.models, self._ends
+        cost = self.cost
+        models = self.models
+        ends = self._ends
         start = [model.run.dual for model in models]
         if ends is None:
             return lambda theta: DensityInTime(cost, models, theta)
@@ -154,7 +157,9 @@ class RelaxedArea(CertifiedCost):
 
     def pointwise_gap(self, errors: Array) -> float:
         """That of the control for its density, and what another density could gain at most."""
-        cost, theta, roots = self.cost, self._theta, self._roots
+        cost = self.cost
+        theta = self._theta
+        roots = self._roots
         price = level(cost, self._keys, roots**2, self._area)
         more = (1 - theta) * ((roots + errors) ** 2 - price)
         less = theta * (price - np.maximum(roots - errors, 0) ** 2)
@@ -163,7 +168,9 @@ class RelaxedArea(CertifiedCost):
 
     def minimise_small(self, goal: float, most_steps: int) -> tuple[list[Run], list[Iteration]]:
         """By the interior-point method of a settled problem."""
-        cost, at, steps = self.cost, self._densities(), list[Iteration]()
+        cost = self.cost
+        at = self._densities()
+        steps = list[Iteration]()
         is_idle = not any(model.small.size for model in self.models)
         point: Any = None
         if self._is_whole or is_idle:

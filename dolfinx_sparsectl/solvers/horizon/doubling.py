@@ -24,7 +24,7 @@ def shifted_inverse(product: Array) -> Array:
         return np.linalg.inv(np.asarray_chkfinite(np.eye(len(product)) + product))
     except (ValueError, np.linalg.LinAlgError) as error:
         raise SolverError(
-            "The Riccati sweep broke down: alpha is too small, or the PDE grows too fast."
+            "The small model's control broke down: alpha is too small, or the PDE grows too fast."
         ) from error
 
 
@@ -61,10 +61,15 @@ class _Joint:
 
 
 class Doubling:
-    """Solves so many equal spans, from x = 0 to an end with `p = c − final x`."""
+    """Solves `count` equal spans, from x = 0 to an end with `p = c − final x`.
+
+    An odd span out joins the end, and the others are paired into the spans of another `Doubling`.
+    """
 
     def __init__(self, span: TimeSpan, count: int, final: Array) -> None:
-        carry, reach, weight = span.carry, span.reach, span.weight
+        carry = span.carry
+        reach = span.reach
+        weight = span.weight
         self._carry = carry
         self._weight = weight
         self._last: _Joint | None = None
@@ -90,15 +95,21 @@ class Doubling:
         return self._longer.long_weight() if self._longer else self._weight
 
     def solve(self, loads: Array, pulls: Array) -> tuple[Array, Array]:
-        """Give x and p at the end of each span, for the b of each, and c of each and of the end.
+        """The x and the p at the end of each span.
 
-        The c of the first span has no effect.
+        Args:
+            loads: The b of each span.
+            pulls: The c of each span, and then that of the end.
         """
-        carry, paired = self._carry, loads.shape[1] // 2 * 2
-        pasts, adjoints = np.empty(loads.shape), np.empty(loads.shape)
+        carry = self._carry
+        paired = loads.shape[1] // 2 * 2
+        pasts = np.empty(loads.shape)
+        adjoints = np.empty(loads.shape)
         if self._middle and self._longer:
-            first, second = slice(0, paired, 2), slice(1, paired, 2)
-            own_loads, own_pulls = loads[:, first].copy(), pulls[:, second].copy()
+            first = slice(0, paired, 2)
+            second = slice(1, paired, 2)
+            own_loads = loads[:, first].copy()
+            own_pulls = pulls[:, second].copy()
             past, adjoint = self._middle.solve(own_loads, own_pulls)
             longer_pulls = pulls[:, 0 : paired + 1 : 2].copy()
             longer_pulls[:, :-1] += times(carry.T, adjoint)

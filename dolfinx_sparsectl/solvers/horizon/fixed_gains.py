@@ -63,7 +63,8 @@ class Adapted:
     @cached_property
     def leading(self) -> tuple[Array, Array]:
         """The part of the small adjoint that drives the control: columns, and orthonormal rows."""
-        short, weighted = self._short, self.coupling @ self._short
+        short = self._short
+        weighted = self.coupling @ self._short
         squares, axes = eigenpairs(self._comm, short.T @ weighted)
         count = np.count_nonzero(np.cumsum(squares[::-1]) > _FAINT * abs(squares).sum())
         duals = weighted @ (axes[:, :count] / squares[:count])
@@ -109,7 +110,9 @@ class FixedGains(Adapted):
 
     def run(self) -> Run:
         """The control."""
-        gains, shapes, adjoint = self._gains[:, None], self.shapes, self.coefficients
+        gains = self._gains[:, None]
+        shapes = self.shapes
+        adjoint = self.coefficients
 
         def controls(stretch: range) -> Array:
             return gains * combine(shapes, during(adjoint, stretch))
@@ -147,8 +150,10 @@ class GainSystem(NewtonSystem):
 
     def apply(self, block: Array) -> Array:
         """Multiply a single column by the Hessian, with a small sweep for each scenario."""
-        cost, step = self._cost, block[:, 0]
-        product, spread = self._pointwise * step, cost.per_row(step)[:, None]
+        cost = self._cost
+        step = block[:, 0]
+        product = self._pointwise * step
+        spread = cost.per_row(step)[:, None]
         sums = sum_each(self.comm, [shapes.T @ (own * spread) for own, shapes, _ in self._terms])
         for (slope, shapes, part), small in zip(self._terms, sums, strict=True):
             profiles = part.leading[1]

@@ -71,8 +71,9 @@ class FreePrice(CertifiedCost):
         self.gains = self.rms = np.zeros(len(rho))
 
     def minimise_small(self, goal: float, most_steps: int) -> tuple[list[Run], list[Iteration]]:
-        """By projected Newton steps, or for β = 0 by one Riccati sweep."""
-        cost, beta = self.cost, self._beta
+        """By projected Newton steps, or for β = 0 by one linear solve."""
+        cost = self.cost
+        beta = self._beta
         steps = [Iteration(0.0, 0.0, 0, 1.0)]
         if not (beta and total(cost.comm, self.rho)):
             # From ρ = 0 Newton's method creeps, and the control for β = 0 has the right scale.
@@ -82,8 +83,10 @@ class FreePrice(CertifiedCost):
             self.rho = self.gains * pull
         if beta:
             point, steps = self._newton(goal, most_steps)
-            self.rho, self.gains = point.rho, point.gains
-            parts, pull = point.parts, point.adjoint_rms
+            self.rho = point.rho
+            self.gains = point.gains
+            parts = point.parts
+            pull = point.adjoint_rms
         rms = self.rms = self.gains * pull
         self.price = total(cost.comm, cost.density(beta, rms))
         # In this form no large terms cancel.

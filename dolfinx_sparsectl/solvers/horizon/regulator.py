@@ -44,13 +44,15 @@ class Regulator(ABC):
 class _EqualSteps(Regulator):
     """By `Doubling`, once a step's own state w and adjoint φ are eliminated.
 
-    With the `reach` R, they meet `w = from_past x + loads + R φ` and `φ = pulls − metric w + Bᵀ p′`,
-    where B takes w to its part of the next past.
+    They meet `w = from_past x + loads + reach φ` and `φ = pulls − metric w + Rᵀ p′`. Here R is that
+    of the `ThetaScheme`, and p′ is the adjoint of the next past.
     """
 
     def __init__(self, model: SmallModel, reach: Array) -> None:
         self.model = model
-        scheme, size, free = model.scheme, model.size, model.from_past[0]
+        scheme = model.scheme
+        size = model.size
+        free = model.from_past[0]
         self._reach = reach
         self._inverse = shifted_inverse(model.metric @ reach)
         through = self._inverse.T @ free
@@ -69,8 +71,10 @@ class _EqualSteps(Regulator):
         return arriving + times(self._reach, felt), felt
 
     def solve(self, loads: Array, pulls: Array) -> tuple[Array, Array]:
-        model, scheme = self.model, self.model.scheme
-        free, forces = model.from_past[0], model.from_forces[0]
+        model = self.model
+        scheme = self.model.scheme
+        free = model.from_past[0]
+        forces = model.from_forces[0]
         arriving = times(forces, loads)
         states, felt = self._step(arriving, pulls[:, :-1])
         returning = np.zeros((free.shape[1], *pulls.shape[1:]))
@@ -84,8 +88,10 @@ class _EqualSteps(Regulator):
         return np.hstack([states, pasts[: model.size, -1:]]), times(forces.T, felt)
 
     def typical_hessian(self) -> Array:
-        model, scheme = self.model, self.model.scheme
-        size, forces = model.size, model.from_forces[0]
+        model = self.model
+        scheme = self.model.scheme
+        size = model.size
+        forces = model.from_forces[0]
         future = self._doubling.long_weight().reshape(scheme.order, size, scheme.order, size)
         curvature = model.metric + future.sum(axis=(0, 2)) / scheme.theta**2
         return forces.T @ shifted_inverse(curvature @ self._reach) @ curvature @ forces
@@ -113,7 +119,8 @@ class _RiccatiSweep(Regulator):
 
     def __init__(self, model: SmallModel, reaches: Array) -> None:
         self.model = model
-        order, size = model.scheme.order, model.size
+        order = model.scheme.order
+        size = model.size
         future = np.zeros((order, size, order * size))
         future[0, :, :size] = model.weights[-1] * model.metric
         self._stages: list[_Stage] = []
@@ -123,8 +130,11 @@ class _RiccatiSweep(Regulator):
         self._stages.reverse()
 
     def _step_back(self, step: int, future: Array, reach: Array) -> tuple[_Stage, Array]:
-        model, scheme = self.model, self.model.scheme
-        order, size, free = scheme.order, model.size, model.past_matrix(step)
+        model = self.model
+        scheme = self.model.scheme
+        order = scheme.order
+        size = model.size
+        free = model.past_matrix(step)
         side = scheme.onto_state(future).T.reshape(order, size, size)
         curvature = model.metric + scheme.onto_state(side)
         cross = scheme.onto_past(side).reshape(order * size, size)
@@ -137,15 +147,18 @@ class _RiccatiSweep(Regulator):
         return stage, ((earlier + earlier.T) / 2).reshape(future.shape)
 
     def solve(self, loads: Array, pulls: Array) -> tuple[Array, Array]:
-        model, scheme = self.model, self.model.scheme
+        model = self.model
+        scheme = self.model.scheme
         shape = (scheme.order, model.size, loads.shape[2])
         tall = (shape[0] * shape[1], shape[2])
         states = np.empty(pulls.shape)
         states[:, :-1] = each_step(model.from_forces, loads)
-        felt, slope = np.empty(loads.shape), np.zeros(shape)
+        felt = np.empty(loads.shape)
+        slope = np.zeros(shape)
         slope[0] = pulls[:, -1]
         for step in reversed(range(model.steps)):
-            stage, state = self._stages[step], states[:, step]
+            stage = self._stages[step]
+            state = states[:, step]
             ahead = slope - stage.side @ state
             pull = stage.inverse @ (
                 pulls[:, step] - model.metric @ state + scheme.onto_state(ahead)
@@ -163,7 +176,8 @@ class _RiccatiSweep(Regulator):
         return states, each_step(model.from_forces.transpose(0, 2, 1), felt)
 
     def typical_hessian(self) -> Array:
-        model, scheme = self.model, self.model.scheme
+        model = self.model
+        scheme = self.model.scheme
         middle = model.steps // 2
         stage = self._stages[middle]
         forces = model.from_forces[middle % len(model.from_forces)]

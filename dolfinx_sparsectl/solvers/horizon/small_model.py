@@ -101,7 +101,8 @@ class SmallModel:
 
     def respond(self, forces: Array) -> Array:
         """The states that some forces alone cause."""
-        size, columns = self.size, forces.shape[2]
+        size = self.size
+        columns = forces.shape[2]
         states = np.empty((size, self.steps + 1, columns))
         states[:, :-1] = each_step(self.from_forces, forces)
         past = np.zeros((self.scheme.order, size, columns))
