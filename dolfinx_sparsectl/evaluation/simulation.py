@@ -45,9 +45,12 @@ class Simulation(Tabular):
             failed sensor are NaN.
         dials: What the controller answered, in the order of `devices`. They act `delay` later.
         cost: The mean over the period of what `objective` averages over all time.
+        tracking_error: The part of `cost` that is not effort.
         planned: The readings that the controller aimed at, like `readings`.
         limits: The lowest and the highest value of each dial, each like one entry of `dials`.
-        comm: The ranks that made the run, each of which has all of it.
+        state: The state at the end of the last period, which may be the `initial` of another run.
+            It is a Function, or for blocked forms a tuple with one for each block.
+        comm: The ranks that made the run, each of which has all of the arrays.
     """
 
     times: Array
@@ -57,6 +60,8 @@ class Simulation(Tabular):
     comm: MPI.Comm
     planned: Array
     limits: tuple[Array, Array]
+    tracking_error: Array
+    state: Any
 
     def _columns(self, rows: Any = slice(None)) -> list[Column]:
         columns = [Column("time", self.times[rows].tolist(), ".6g")]
@@ -142,19 +147,24 @@ def simulate(
                 controller = law.controller(_filled(seen, controller), inputs=told or trial.inputs)
             dials, planned = on_root(comm, partial(_quiet_step, controller, seen, told, failures))
             due.append(dials)
-            cost = plant.advance(due.popleft().ravel(), change)
+            applied = due.popleft().ravel()
+            tracking = plant.advance(applied, change)
+            cost = tracking + float(installed.catalogue.alpha * installed.efforts @ applied**2) / 2
             shaped = (own.reshape(installed.reading_shape) for own in (seen, planned))
-            rows.append((*shaped, dials, cost))
+            rows.append((*shaped, dials, cost, tracking))
             bar.update()
             ceiling = ceiling or _RUNAWAY * max(trial.record.summary.objective, min(cost, 1e200))
             if not cost <= (ceiling or np.inf):
                 periods = counted(step + 1, "period")
                 warn(comm, f"The loop is unstable: the run was ended after {periods}.", UserWarning)
                 break
-    readings, plans, dials, costs = map(np.array, zip(*rows, strict=True))
+    readings, plans, dials, costs, errors = map(np.array, zip(*rows, strict=True))
     times = controller.period * np.arange(len(rows), dtype=float)
     lower, upper = (end.reshape(installed.dial_shape) for end in installed.limits.ends())
-    return Simulation(times, readings, dials, costs, comm, plans, (lower, upper))
+    space = trial.setup.statements[index].space
+    functions = space.functions(plant.state[:, 0])
+    state = tuple(functions) if space.blocked else functions[0]
+    return Simulation(times, readings, dials, costs, comm, plans, (lower, upper), errors, state)
 
 
 def _filled(readings: Array, controller: Controller) -> Array:

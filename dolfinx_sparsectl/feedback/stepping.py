@@ -87,13 +87,12 @@ class Stepper:
         return self.pde.moving_inputs(self._taken * self._stages.sum())
 
     def advance(self, dials: Array, change: Array) -> float:
-        """Hold the dials and the inputs for a period, and return the mean of the cost over it."""
-        given, steps = self._given, self._steps
+        """Hold the dials and the inputs for a period, and return the mean tracking cost over it."""
+        steps = self._steps
         parts = [min(_AT_ONCE, steps - start) for start in range(0, steps, _AT_ONCE)]
         # The caller ends a run that diverges.
         with self.pde.told(change), np.errstate(over="ignore", invalid="ignore"):
-            tracking = sum(count * self._take(count, dials) for count in parts) / steps
-        return tracking + float(given.catalogue.alpha * given.efforts @ dials**2) / 2
+            return sum(count * self._take(count, dials) for count in parts) / steps
 
     def _take(self, steps: int, dials: Array) -> float:
         """Take some steps, and return the mean of the tracking cost over them."""

@@ -65,11 +65,15 @@ class SteppedPlant(Protocol):
         """What the sensors show now, flat and without their errors."""
 
     @property
+    def state(self) -> Array:
+        """The present state, as a column."""
+
+    @property
     def moving_inputs(self) -> dict[str, float]:
         """The present values of the known inputs that follow the time of a horizon."""
 
     def advance(self, dials: Array, change: Array) -> float:
-        """Hold the flat dials for a period, and return the mean of the cost over it.
+        """Hold the flat dials for a period, and return the mean tracking cost over it.
 
         The problem's known inputs differ by `change` from those that it was stated with.
         """
