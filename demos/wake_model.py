@@ -52,15 +52,21 @@ class Wake:
     problem: sc.ControlProblem
 
 
-def wake(reynolds: float = 100.0, gust: float = 0.05, alpha: float = 0.1) -> Wake:
+def wake(
+    reynolds: float = 100.0,
+    gust: float = 0.05,
+    alpha: float = 0.1,
+    mesh_file: Path = MESHES / "cylinder.msh",
+) -> Wake:
     """The wake with its steady flow. Collective.
 
     Args:
         reynolds: The mean inflow times the diameter, over the viscosity.
         gust: The standard deviation of the random force densities at their peak.
         alpha: The price of control effort.
+        mesh_file: A mesh from cylinder.geo.
     """
-    domain = sc.read_mesh(MESHES / "cylinder.msh", MPI.COMM_WORLD)
+    domain = sc.read_mesh(mesh_file, MPI.COMM_WORLD)
     mesh = domain.mesh
     velocity = basix.ufl.element("Lagrange", "triangle", 2, shape=(2,))
     pressure = basix.ufl.element("Lagrange", "triangle", 1)
