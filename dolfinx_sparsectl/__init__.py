@@ -20,6 +20,7 @@ from .api.solve import path, solve, solve_deterministic
 from .domain import Domain, read_mesh
 from .evaluation.evaluation import Evaluation
 from .evaluation.loop_margins import Margins
+from .evaluation.simulation import Simulation
 from .online.controller import Controller
 from .problem.control_problem import ControlProblem
 from .problem.hardware import Actuators, Sensors
@@ -71,6 +72,7 @@ __all__ = [
     "SampledField",
     "Scenarios",
     "Sensors",
+    "Simulation",
     "SolutionPath",
     "SolverError",
     "__version__",
