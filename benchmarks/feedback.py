@@ -267,9 +267,9 @@ def wake_rows(source: Path, repeats: int) -> None:
 
 
 def office_rows(source: Path, repeats: int) -> None:
-    """The README's office and its failures, against its design in the other folder."""
+    """The office and its failures, against its design in the other folder."""
     ours, theirs = in_turns(repeats, (ROOT, "readme_office failures"), (source, "readme_office"))
-    print(line("The README's office", compared(ours, theirs), theirs.all() / ours.all(), "≥ 2×"))
+    print(line("The office", compared(ours, theirs), theirs.all() / ours.all(), "≥ 2×"))
     detail = f"{np.median(ours.all('failures')):.3g} s against {theirs}"
     print(
         line("Its failures over that design", detail, ours.all("failures") / theirs.all(), "≤ 0.5×")

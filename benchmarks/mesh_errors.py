@@ -44,7 +44,7 @@ def left(x: np.ndarray) -> np.ndarray:
 
 
 def office() -> Case:
-    """The README's problem on the coarse mesh. Its state is singular at the ends of the windows."""
+    """The office on the coarse mesh. Its state is singular at the ends of the windows."""
     room = sc.read_mesh(MESHES / "office_coarse.msh", COMM)
     windows = room.ds("windows")
     draught = sc.MaternField(room.mesh, windows, mean=-90, std=60, correlation_length=0.5)

@@ -9,7 +9,7 @@ python=$("${PYTHON:-python3}" -c 'import sys; print(sys.executable)')
 output=$(mktemp -d)
 trap 'rm -rf "$output"' EXIT
 
-[ $# -gt 0 ] || set -- helmholtz poisson_boundary poisson_source office heat_only dampers stokes room paper running
+[ $# -gt 0 ] || set -- plate hot_plate warm_up helmholtz poisson_boundary poisson_source office heat_only dampers stokes room paper running
 mkdir -p docs/images
 for demo in "$@"; do
     if [ "$demo" = running ]; then
@@ -17,6 +17,9 @@ for demo in "$@"; do
         sed -n '/^```python$/,/^```$/{/^```/!p;}' docs/running.md >"$output/running.py"
         (cd "$output" && "$python" running.py)
         mv "$output/bake.png" "$output/running.png"
+    elif [ "$demo" = plate ]; then
+        sed -n '/^```python$/,/^```$/{/^```/!p;}' README.md >"$output/plate.py"
+        (cd "$output" && "$python" plate.py)
     else
         "$python" "demos/$demo.py" --output "$output"
     fi
@@ -30,7 +33,7 @@ from pathlib import Path
 from PIL import Image
 
 for path in map(Path, sys.argv[1:]):
-    if path.name == "office_run.png":  # The manual does not show it.
+    if path.stem in ("office_run", "warm_up_design"):  # The manual does not show them.
         continue
     image, target = Image.open(path).convert("RGB"), Path("docs/images") / path.name
     image.save(target, optimize=True)

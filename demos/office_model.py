@@ -1,4 +1,4 @@
-"""The README's office as a function, which the pages of the manual import."""
+"""The office of the demos as a function, which the pages of the manual import."""
 
 from pathlib import Path
 

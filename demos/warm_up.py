@@ -6,6 +6,7 @@ but radiators follow their dials with a lag. A controller for the `Horizon` star
 rival has the same radiators and thermometers, and is told the set-point as that moves.
 """
 
+import warnings
 from functools import partial
 
 from mpi4py import MPI
@@ -69,6 +70,8 @@ design = sc.place(
 say(design, design.devices)
 design.plot(args.output / "warm_up_design.png")
 
+# Some radiators serve the warm-up alone, so a design for the settled room finds them idle.
+warnings.filterwarnings("ignore", "The devices .* are idle")
 rival = sc.place(
     problem,
     actuators=heaters(at=[device.centre for device in design.devices]),

@@ -32,14 +32,15 @@ class Values:
     frequency: float = 0.0
 
 
-def problem(arguments):
-    def source(record):
-        if not isinstance(record, Loads | Values):
-            return record
-        first, *_ = rest = dict(vars(record))
-        kind = sc.RandomLoads if isinstance(record, Loads) else sc.RandomDirichlet
-        return kind(rest.pop(first), **rest)
+def source(record):
+    if not isinstance(record, Loads | Values):
+        return record
+    first, *_ = rest = dict(vars(record))
+    kind = sc.RandomLoads if isinstance(record, Loads) else sc.RandomDirichlet
+    return kind(rest.pop(first), **rest)
 
+
+def problem(arguments):
     return sc.ControlProblem(**arguments | {"uncertainty": map(source, arguments["uncertainty"])})
 
 

@@ -46,6 +46,7 @@ def draw_run(
     for axes, name, count in zip(panels, ("readings", "dials", "cost"), counts, strict=True):
         axes.set_ylabel(name, color=INK)
         axes.grid(color=BODY, linewidth=0.6)
+        axes.set_axisbelow(True)
         axes.margins(x=0)
         if shown := [*(axes.lines if count <= _MOST_LABELS else ()), *axes.collections]:
             place = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
@@ -73,4 +74,5 @@ def draw_course(left: Axes, right: Axes, edges: Array, schedule: Array, errors: 
         axes.set_xlim(edges[0], edges[-1])
         axes.set_axisbelow(True)
         axes.grid(color=BODY, linewidth=0.6)
+        axes.set_axisbelow(True)
         tidy(axes)

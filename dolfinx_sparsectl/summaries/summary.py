@@ -181,7 +181,8 @@ class Summary:
 
     def _costs(self, comparisons: list[tuple[str, str]]) -> list[tuple[str, str]]:
         origin = f" (refitted from {self.layout_beta:.4g})" * (self.layout_beta != self.beta)
-        error = f" ± {self.standard_error:.1e}" * bool(self.standard_error)
+        is_visible = self.standard_error > 1e-8 * self.objective
+        error = f" ± {self.standard_error:.1e}" if is_visible else ""
         without = f"uncontrolled {self.uncontrolled_objective:.6e}"
         idle = idle_among(self.devices)
         budget = f" of {self.parameters['budget']:.10g}" if "budget" in self.parameters else ""

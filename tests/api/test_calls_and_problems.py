@@ -8,6 +8,8 @@ from mpi4py import MPI
 import cases
 import plants
 import pytest
+import ufl
+from dolfinx import fem
 
 import dolfinx_sparsectl as sc
 
@@ -35,6 +37,19 @@ def with_inputs(slab):
     return plants.problem(slab | {"target": setpoint, "inputs": {"setpoint": setpoint}})
 
 
+def nonlinear(slab):
+    y = fem.Function(plants.space_of(slab["a"]))
+    v = ufl.TestFunction(y.function_space)
+    F = ufl.action(slab["a"], y) + ufl.inner(y**3, v) * ufl.dx
+    stated = {name: value for name, value in slab.items() if name != "a"}
+    stated["uncertainty"] = [plants.source(own) for own in slab["uncertainty"]]
+    return sc.NonlinearControlProblem(F, y, samples=8, **stated)
+
+
+def horizon(slab):
+    return sc.Horizon(plants.problem(slab), time=None, end=1, steps=4, initial=0)
+
+
 # The columns, each made from the arguments of a small problem in time.
 KINDS = {
     "linear": plants.problem,
@@ -42,6 +57,8 @@ KINDS = {
     "complex": complex_problem,
     "`alpha=0`": lambda slab: plants.problem(slab | {"alpha": 0}),
     "with `inputs`": with_inputs,
+    "nonlinear": nonlinear,
+    "`Horizon`": horizon,
 }
 
 PLACES = [(0.5, 0.25), (1.0, 0.75)]
@@ -66,6 +83,7 @@ BREACHES = {
     "for β > 0": {"beta": 0},
     "for β > 0, or with two bounds": {"beta": 0},
     "without bounds": BOUNDS,
+    "without sensors": {},
     "without `limits`": {"actuators": sc.Actuators(1, radius=0.1, at=PLACES, limits=(0, 1))},
 }
 
@@ -81,12 +99,13 @@ def test_cell(call, kind):
     function, arguments = CALLS[call]
     cell = CELLS[call, kind]
     if cell != "no":
-        result = function(model(kind), **arguments)
+        without = {"sensors": None} if cell == "without sensors" else {}
+        result = function(model(kind), **arguments | without)
         assert result.objective < result.uncontrolled_objective
     if cell == "cannot follow them":
         with pytest.raises(sc.InputError, match="cannot follow"):
             result.control([0, 0], inputs={"setpoint": 1})
     elif cell != "yes":
         breach = {} if cell == "no" else BREACHES[cell]
-        with pytest.raises(sc.InputError, match=r"complex|alpha|α"):
+        with pytest.raises(sc.InputError, match=r"complex|alpha|α|nonlinear|Nonlinear|Horizon"):
             function(model(kind), **arguments | breach)

@@ -40,7 +40,7 @@ def test_one_control_for_snapshots_of_a_load(comm):
     draws = [fem.Function(space) for _ in heights]
     for draw, height in zip(draws, heights, strict=True):
         draw.interpolate(lambda x, height=height: height * x[0])
-    source = sc.Snapshots(draws, ufl.dx)
+    source = sc.SampledField(steady.mesh, ufl.dx, draws)
     run = rods.horizon(comm, on=steady.mesh, uncertainty=[source], **RADIATING)
     rod = Rod(**RADIATING)
     gusts = [height * NODES @ rod.mass for height in heights]
