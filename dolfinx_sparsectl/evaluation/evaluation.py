@@ -16,7 +16,7 @@ from ..runtime.table import Described
 from .error_fields import error_functions
 from .misfit import error_field
 from .regions import RegionErrors, errors_by_region
-from .stepwise import StepStates, stepwise
+from .stepwise import StepStates, stepwise, with_progress
 from .trial import Trial
 
 
@@ -62,7 +62,7 @@ class Evaluation(Described):
         if not self.stable:
             raise InputError("The loop is unstable, so its error has no steady distribution.")
         if sweeps := [outcome.steps for outcome in self._outcomes if outcome.steps]:
-            return StepStates(sweeps)
+            return StepStates(sweeps, self._trial.setup)
         return [outcome.state() for outcome in self._outcomes if outcome.state]
 
     @cached_property
@@ -120,8 +120,9 @@ class Evaluation(Described):
 def errors_by_cell(evaluation: Evaluation) -> dict[str, fem.Function]:
     """The rms error in each observed cell, by the name of its panel. Collective."""
     trial, states = evaluation._trial, evaluation._states  # noqa: SLF001
+    idle = trial.loops.uncontrolled()
     cases = {
-        "error without control": trial.loops.uncontrolled(),
+        "error without control": None if idle is None else with_progress(trial.setup, idle),
         "error with control": (state.columns() for state in states),
     }
     setup = evaluation._cases  # noqa: SLF001

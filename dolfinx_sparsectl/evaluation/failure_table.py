@@ -4,6 +4,7 @@ import numpy as np
 
 from ..online.signals import Failures
 from ..runtime.errors import InputError
+from ..runtime.progress import progress_bar
 from ..runtime.table import Column, NamedRows
 from ..summaries.devices import Label
 from .evaluation import Evaluation
@@ -26,7 +27,12 @@ class FailureTable(NamedRows[Evaluation]):
         cases = {"none": Failures()}
         cases |= {f"device {i}": Failures(devices=(i,)) for i in range(len(summary.devices))}
         cases |= {f"sensor {i}": Failures(sensors=(i,)) for i in range(len(summary.sensors))}
-        super().__init__({name: Evaluation(trial, failures) for name, failures in cases.items()})
+        rows = {}
+        with progress_bar(trial.setup.nodes.comm, "failures", "cases", len(cases)) as bar:
+            for name, failures in cases.items():
+                rows[name] = Evaluation(trial, failures)
+                bar.update()
+        super().__init__(rows)
 
     def _columns(self) -> list[Column]:
         rows, sound = list(self.values()), self["none"].objective

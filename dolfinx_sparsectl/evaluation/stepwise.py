@@ -1,6 +1,6 @@
 """The steps of a horizon as so many scenarios, whose errors are merged as those of any others."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -13,6 +13,7 @@ from ..reduction.setup import Setup
 from ..response.course import Course
 from ..response.discretise import Discrete
 from ..runtime.parallel import Array
+from ..runtime.progress import progress_bar
 from ..spaces.values import is_ufl
 
 
@@ -85,6 +86,16 @@ class StepStates:
     """The random state of each of those scenarios. Each reading sweeps anew, to hold none."""
 
     sweeps: Sequence[Callable[[], Iterator[RandomState]]]
+    setup: Setup
 
     def __iter__(self) -> Iterator[RandomState]:
-        return (state for sweep in self.sweeps for state in sweep())
+        return with_progress(self.setup, (state for sweep in self.sweeps for state in sweep()))
+
+
+def with_progress[T](setup: Setup, steps: Iterable[T]) -> Iterator[T]:
+    """Go through what each step of each scenario has, with a progress bar."""
+    count = sum(own.course.timing.steps for own in setup.courses)
+    with progress_bar(setup.nodes.comm, "errors", "steps", count or None) as bar:
+        for step in steps:
+            yield step
+            bar.update()

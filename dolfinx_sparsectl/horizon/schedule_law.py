@@ -90,4 +90,11 @@ class ScheduleLaw(CourseLaw):
             Limits(table),
             infinite(saved_array(saved, "rates", saved.amplitudes)),
         )
+        lower, upper, radii = np.moveaxis(table, 2, 0)
+        if np.any(lower > upper) or np.any(radii <= 0) or np.any(program.max_steps <= 0):
+            raise DamageError("the limits leave no dials")
+        try:
+            np.linalg.cholesky(program.hessian)
+        except np.linalg.LinAlgError as error:
+            raise DamageError("the Hessian of the schedule is not positive definite") from error
         return super().decode(saved) | {"program": program, "dial_shape": shape}

@@ -54,6 +54,10 @@ class Timeline:
         found = (arrays["schedule"].shape, arrays["squares"].shape)
         if found != ((steps, *shape), (steps,)) or not (steps > 0 and end > 0):
             raise ValueError("the schedule does not fit the horizon and the devices")
+        if not (0.5 <= parameters["theta"] <= 1 and parameters["final"] >= 0):
+            raise ValueError("the steps have no valid scheme")
+        if np.any(arrays["squares"] < 0):
+            raise ValueError("a mean square is negative")
         return cls(end, arrays["schedule"], arrays["squares"])
 
 

@@ -111,7 +111,8 @@ def draw_layout(scene: Scene) -> Figure:
     most = min(most, len(scene.means)) if len(scene.means) > 1 else most
     add(scene.controls, most, 0.8 * tallest, shared=True)
     if scene.course is not None:
-        draw_course(*page.row([2.0, 2.0], [True, False], 2.2, 0.8), *scene.course)
+        left, right = page.row([2.0, 2.0], [True, False], 2.2, 0.8)
+        draw_course(left, right, *scene.course)
     figure = page.finish(scene.summary.caption())
     _explain_marks(figure, scene)
     return figure

@@ -60,7 +60,7 @@ def draw_course(left: Axes, right: Axes, edges: Array, schedule: Array, errors: 
         label = ", ".join(map(str, index))
         left.stairs(schedule[:, *index], edges, baseline=None, lw=1.0, label=label)
     if 0 < len(left.patches) <= _MOST_LABELS:
-        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "handlelength": 1.0}
+        place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "handlelength": 1.0}
         left.legend(title="device", frameon=False, fontsize=8, title_fontsize=8, **place)
     right.stairs(errors, edges, baseline=None, lw=1.4, color=ACCENT)
     if errors.min() > 0 and errors.max() > 30 * errors.min():

@@ -11,6 +11,7 @@ from dolfinx import fem, io
 from ..laws.record import LawRecord
 from ..runtime import checks
 from ..runtime.parallel import on_root
+from ..runtime.progress import progress_bar
 from ..spaces.nodes import fill, function_space
 from ..spaces.state import StateSpace
 
@@ -38,7 +39,8 @@ def write_series(path: str | os.PathLike[str], record: LawRecord, scenario: int)
     space = None if setup is None else setup.discrete[scenario].space
     shown = [] if space is None else _shown(space)
     late = record.summary.parameters["theta"] * law.timeline.end / len(law.timeline.squares)
-    with io.VTKFile(comm, str(path), "w") as file:
+    bar = progress_bar(comm, "writing", "steps", len(law.timeline.times))
+    with bar, io.VTKFile(comm, str(path), "w") as file:
         for time, (values, state) in zip(law.timeline.times + late, steps, strict=True):
             fill(control, record.rows, values)
             if space is not None and state is not None:
@@ -46,6 +48,7 @@ def write_series(path: str | os.PathLike[str], record: LawRecord, scenario: int)
                     function.interpolate(part)
                     function.x.scatter_forward()
             file.write_function([*shown, control], time)
+            bar.update()
 
 
 def _prepared(path: str | os.PathLike[str]) -> Path:

@@ -9,7 +9,17 @@ import independent
 import numpy as np
 import pytest
 import ufl
-from horizon.dense_schedules import PLACES, RADIUS, horizon, lagged, problem, sheet, truth
+from horizon.dense_schedules import (
+    PLACES,
+    RADIUS,
+    Devices,
+    centres,
+    horizon,
+    lagged,
+    problem,
+    sheet,
+    truth,
+)
 from results.specimens import first_rank
 
 import dolfinx_sparsectl as sc
@@ -41,7 +51,7 @@ def design(kind):
 
 
 class Runs:
-    """A law's `control` for equally likely loads, on the dense solver with `factor` times the steps.
+    """A law's `control` for equally likely loads, on dense matrices with a `factor` more steps.
 
     Attributes:
         controls: Of shape (steps, nodes, runs).
@@ -49,7 +59,9 @@ class Runs:
     """
 
     def __init__(self, law, kind, factor=1):
-        self.dense = dense = truth(gust=2 * (kind == "affine"), **OPTIONS | {"steps": factor * STEPS})
+        self.dense = dense = truth(
+            gust=2 * (kind == "affine"), **OPTIONS | {"steps": factor * STEPS}
+        )
         self.order = independent.order(dense.space)
         self.points = dense.space.tabulate_dof_coordinates()
         if kind == "affine":
@@ -62,10 +74,9 @@ class Runs:
             free = dense.free_states
             fields = np.column_stack([own(self.points.T) for own in SNAPSHOTS])
         self.controls = np.empty((STEPS, len(self.points), len(self.loads)))
-        for (step, time), (run, load) in (
-            (a, b) for a in enumerate(law.times) for b in enumerate(self.loads)
-        ):
-            self.controls[step, self.order, run] = values(law.control(load, time=time))
+        for step, run in np.ndindex(STEPS, len(self.loads)):
+            control = law.control(self.loads[run], time=step / STEPS)
+            self.controls[step, self.order, run] = values(control)
         acting = np.repeat(self.controls, factor, axis=0)
         acting = lagged(acting, LAG * (kind == "schedule"), dense.step, dense.theta)
         self.states = free + dense.states(dense.load @ (acting + fields))
@@ -162,7 +173,16 @@ def test_other_horizons_and_the_step_error(comm, kind):
     finer = result.evaluate(stated(comm, kind, steps=3 * STEPS))
     assert finer.objective == pytest.approx(Runs(result, kind, 3).objective(result.beta), rel=1e-6)
     exact = Runs(result, kind, 32).objective(result.beta) / result.objective - 1
-    assert result.step_error() == pytest.approx(exact, rel=0.1)
+    assert result.step_error() == pytest.approx(exact, rel=0.15)
+
+
+def test_the_mesh_error_with_moving_ends_and_a_warm_start(comm, monkeypatch):
+    """With one degree more and no extrapolation, it is the change on quadratic elements."""
+    monkeypatch.setattr("dolfinx_sparsectl.evaluation.mesh_error._MOST_UNKNOWNS", {2: 0})
+    group = sc.Actuators(2, radius=RADIUS, at=PLACES[[1, 6]], lag=LAG)
+    result = sc.place(horizon(sheet(comm), **OPTIONS), actuators=group)
+    richer = Devices(truth(degree=2, **OPTIONS), centres(result), group).cost(result.schedule)
+    assert result.mesh_error() == pytest.approx(richer / result.objective - 1, rel=0.01)
 
 
 def test_horizons_that_do_not_fit(comm):

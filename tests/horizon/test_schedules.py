@@ -68,6 +68,7 @@ def test_the_schedule_delivers_its_objective_in_a_plain_loop(comm):
     assert 2 * dt * (1 - 1e-6) < abs(changes).max() <= 2 * dt * (1 + 1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:radius=0.1 is below")
 def test_the_free_search_finds_the_best_of_all_nodes(comm, monkeypatch):
     monkeypatch.setattr("dolfinx_sparsectl.horizon.schedule_design._LISTED", 0)
     group = replace(HEATERS, count=1, at=None)
@@ -139,7 +140,9 @@ def test_scenarios_share_their_devices_and_have_their_own_schedules(comm):
     drift = next(own for own in case.forms["a"].constants())
     other = ufl.replace(case.forms["a"], {drift: fem.Constant(case.V.mesh, -drift.value[()])})
     both = [problem(case), sc.ControlProblem(**case.forms | {"a": other}, alpha=1e-4)]
-    stated = sc.Horizon(sc.Scenarios(both, weights=[3, 1]), time=case.time, end=1, steps=6, initial=0)
+    stated = sc.Horizon(
+        sc.Scenarios(both, weights=[3, 1]), time=case.time, end=1, steps=6, initial=0
+    )
     group = replace(HEATERS, count=1)
     result = sc.place(stated, actuators=group)
     dense = (truth(steps=6), truth(steps=6, drift=-0.5))

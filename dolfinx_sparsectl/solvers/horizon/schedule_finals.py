@@ -60,7 +60,7 @@ class Finals:
         with progress_bar(self._comm, "comparing", "choices") as bar:
             while (is_open := np.isnan(offsets)).any():
                 hopes = _hopes(scores, offsets, kinds)
-                index = best_few(-hopes, is_open, 1)[0]
+                index = int(best_few(-hopes, is_open, 1)[0])
                 is_hopeless = hopes[index] > (1 - _WORTHWHILE) * best.value
                 if np.sum(~is_open) >= _FEWEST and (is_hopeless or len(self._values) >= self._most):
                     break
@@ -91,7 +91,7 @@ def _scores(score: Score, choices: Sequence[Indices]) -> Array:
     lengths = np.array([*map(len, choices)])
     for length in np.unique(lengths):
         some = np.flatnonzero(lengths == length)
-        values[some] = score.values(np.array([choices[index] for index in some]))
+        values[some] = score.values(np.array([choices[index] for index in some.tolist()]))
     return values
 
 
