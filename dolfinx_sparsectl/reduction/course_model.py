@@ -6,13 +6,13 @@ from functools import partial
 import numpy as np
 
 from ..linalg.sparse import LinearMap
-from ..linalg.tall import combine, eigenpairs, inner, orthonormalise, row_dots
+from ..linalg.tall import combine, inner, orthonormalise, row_dots
 from ..response.course import Course
 from ..response.loading import Loading
 from ..runtime.errors import InputError, SolverError
 from ..runtime.parallel import Array, largest, on_root, total
 from ..solvers.horizon.certified import Run, SweepErrors
-from ..solvers.horizon.small_model import SmallModel, check_model_fits, during, each_step, flat
+from ..solvers.horizon.small_model import SmallModel, check_model_fits, during, each_step
 from .error_sketch import ErrorSketch
 
 # The small model's work goes with the cube of the basis. If pruning is asked for, a basis below
@@ -77,7 +77,8 @@ class CourseModel:
         controls = run.controls
         most = max(_LEAST_GROWTH, int(_GROWTH * basis.shape[1]))
         self._sketches = [ErrorSketch(self._comm, self._roots, most) for _ in range(2)]
-        costs, missed = self._still.copy(), 0.0
+        costs = self._still.copy()
+        missed = 0.0
         for stretch, states in loading.run(controls and (lambda s: self._ports.apply(controls(s)))):
             costs[stretch] += loading.added_costs(stretch, states)
             errors = states - combine(basis, during(run.dual, stretch))
@@ -113,7 +114,8 @@ class CourseModel:
         Otherwise the basis only grows.
         """
         comm = self._comm
-        sketches, self._sketches = self._sketches, []
+        sketches = self._sketches
+        self._sketches = []
         dual = self.run.dual
         rotation = None if unused is None else self._kept(unused)
         if rotation is not None:
@@ -138,7 +140,8 @@ class CourseModel:
         sketch = ErrorSketch(self._comm, self._roots, most)
         for _, states in self._course.forward(lambda s: np.tile(loads, len(s)), loads.shape[1]):
             sketch.add(states, states)
-        others, self._sketches = self._sketches, [sketch]
+        others = self._sketches
+        self._sketches = [sketch]
         self.enrich(left, 1.0)
         self._sketches = others
 
@@ -147,11 +150,7 @@ class CourseModel:
         size = self._basis.shape[1]
         if size <= (_SMALL_BASIS if unused else _MOST_KEPT):
             return None
-        grams = [flat(own) @ flat(own).T for own in (self.run.dual, self.run.adjoint)]
-        shares = np.sum([own / (np.trace(own) or 1.0) for own in grams], axis=0)
-        squares, axes = eigenpairs(self._comm, shares)
-        # Below this share the squares are round-off, and tell nothing.
-        count = np.count_nonzero(np.cumsum(squares[::-1]) > unused) if unused > 1e-15 else size
+        axes, count = self.run.directions(self._comm, unused)
         count = min(max(count, _SMALL_BASIS // 2), _MOST_KEPT)
         return axes[:, :count] if count < size else None
 
@@ -219,7 +218,8 @@ def _row_scales(course: Course, ports: LinearMap) -> tuple[Array, Array]:
     A multiplier such as a pressure gets no weight. All states meet its constraint, so that the
     projection needs neither it nor its equation.
     """
-    step, comm = course.steps[-1], course.response.comm
+    step = course.steps[-1]
+    comm = course.response.comm
     diagonal = step.matrix.diagonal().real
     masses = np.asarray(abs(step.history[0].rows()).sum(axis=1)).ravel()
     weights = np.where(diagonal != 0, abs(diagonal), masses)

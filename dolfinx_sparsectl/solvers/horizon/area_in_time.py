@@ -39,7 +39,9 @@ class DensityInTime(Density):
     def couplings(self, nodes: Indices) -> list[tuple[Array, Array]]:
         """For each scenario, a rough factor and the adjoint in the rows of some nodes."""
         rows = self.cost.rows(nodes)
-        return [(p.rough_factor(p.shapes[rows]), p.adjoint_rows(rows)) for p in self.parts]
+        return [
+            (p.rough_factor(p.shapes[rows]), p.rough_adjoint(p.shapes[rows])) for p in self.parts
+        ]
 
     def work(self, cg_steps: int) -> float:
         """Each Newton step counts as one."""
@@ -84,7 +86,8 @@ class BoxedDensityInTime(DensityInTime):
     @cached_property
     def parts(self) -> list[Any]:  # type: ignore[override]
         """Each scenario, with an adjoint that has the size of the clipped one."""
-        point, cost = self._point, self.cost
+        point = self._point
+        cost = self.cost
         parts = []
         for model, regulator, adjoint in zip(
             self.models, point.regulators, point.adjoints, strict=True
@@ -144,7 +147,9 @@ class RelaxedArea(CertifiedCost):
 
     def _densities(self) -> Callable[[Array], DensityInTime]:
         """The objective on the present models, as a function of the density."""
-        cost, models, ends = self.cost, self.models, self._ends
+        cost = self.cost
+        models = self.models
+        ends = self._ends
         start = [model.run.dual for model in models]
         if ends is None:
             return lambda theta: DensityInTime(cost, models, theta)
@@ -152,7 +157,9 @@ class RelaxedArea(CertifiedCost):
 
     def pointwise_gap(self, errors: Array) -> float:
         """That of the control for its density, and what another density could gain at most."""
-        cost, theta, roots = self.cost, self._theta, self._roots
+        cost = self.cost
+        theta = self._theta
+        roots = self._roots
         price = level(cost, self._keys, roots**2, self._area)
         more = (1 - theta) * ((roots + errors) ** 2 - price)
         less = theta * (price - np.maximum(roots - errors, 0) ** 2)
@@ -161,7 +168,9 @@ class RelaxedArea(CertifiedCost):
 
     def minimise_small(self, goal: float, most_steps: int) -> tuple[list[Run], list[Iteration]]:
         """By the interior-point method of a settled problem."""
-        cost, at, steps = self.cost, self._densities(), list[Iteration]()
+        cost = self.cost
+        at = self._densities()
+        steps = list[Iteration]()
         is_idle = not any(model.small.size for model in self.models)
         point: Any = None
         if self._is_whole or is_idle:
@@ -180,11 +189,19 @@ class RelaxedArea(CertifiedCost):
         """The nodes of the largest density."""
         return leading(self.cost.comm, self._theta, self._keys, self.cost.weights, self._area)
 
-    def improved(self, support: Mask, neighbours: Neighbours, ceiling: float) -> Mask:
-        """A better layout on the present models, with few devices if that costs next to nothing."""
-        at, none = self._densities(), np.zeros(len(support), dtype=bool)
-        rounding = Rounding(
+    def _rounding(self, neighbours: Neighbours) -> Rounding:
+        at = self._densities()
+        none = np.zeros(len(self._keys), dtype=bool)
+        return Rounding(
             self.cost, self._keys, neighbours, lambda own: at(own.astype(float)), self._area, none
         )
-        point = rounding.improve(rounding.at(support), anywhere=True)
-        return rounding.simplify(point, ceiling).theta > 0
+
+    def improved(self, support: Mask, neighbours: Neighbours) -> Mask:
+        """A layout that is no worse on the present models."""
+        rounding = self._rounding(neighbours)
+        return rounding.improve(rounding.at(support), anywhere=True).theta > 0
+
+    def simplified(self, support: Mask, neighbours: Neighbours, ceiling: float) -> Mask:
+        """A layout without the devices that gain next to nothing, but below a ceiling."""
+        rounding = self._rounding(neighbours)
+        return rounding.simplify(rounding.at(support), ceiling).theta > 0
