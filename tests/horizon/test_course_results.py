@@ -176,13 +176,19 @@ def test_other_horizons_and_the_step_error(comm, kind):
     assert result.step_error() == pytest.approx(exact, rel=0.15)
 
 
-def test_the_mesh_error_with_moving_ends_and_a_warm_start(comm, monkeypatch):
+def test_the_mesh_error_with_moving_ends_and_a_warm_start(comm, folder, monkeypatch):
     """With one degree more and no extrapolation, it is the change on quadratic elements."""
     monkeypatch.setattr("dolfinx_sparsectl.evaluation.mesh_error._MOST_UNKNOWNS", {2: 0})
     group = sc.Actuators(2, radius=RADIUS, at=PLACES[[1, 6]], lag=LAG)
     result = sc.place(horizon(sheet(comm), **OPTIONS), actuators=group)
     richer = Devices(truth(degree=2, **OPTIONS), centres(result), group).cost(result.schedule)
     assert result.mesh_error() == pytest.approx(richer / result.objective - 1, rel=0.01)
+
+    pytest.importorskip("matplotlib")
+    result.report(folder / "report.html")
+    text = (folder / "report.html").read_text()
+    for share in (result.mesh_error(), result.step_error()):
+        assert f"estimated to be {abs(share):.1%}" in text
 
 
 def test_horizons_that_do_not_fit(comm):

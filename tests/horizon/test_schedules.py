@@ -10,6 +10,7 @@ import pytest
 import scipy.sparse.linalg
 import ufl
 from dolfinx import fem
+from horizon import dense_horizon, moving_cases
 from horizon.dense_schedules import PLACES, RADIUS, Devices, centres, horizon, problem, sheet, truth
 
 import dolfinx_sparsectl as sc
@@ -117,6 +118,15 @@ def test_an_alpha_too_small_to_certify_draws_a_warning(comm):
     assert result.objective == pytest.approx(dense.least(), rel=1e-6)
 
 
+def test_a_search_with_too_few_knots_warns(comm, monkeypatch):
+    monkeypatch.setattr("dolfinx_sparsectl.horizon.schedule_design._MOST_KNOTS", 10)
+    case = sheet(comm)
+    group = sc.Actuators(1, radius=RADIUS, at=PLACES[:2])
+    case.forms["target"] = ufl.cos(24 * np.pi * case.time)
+    with pytest.warns(sc.ConvergenceWarning, match="change too fast for the search"):
+        sc.place(horizon(case, 1e-7, steps=36), actuators=group)
+
+
 def test_budgets_for_slow_and_fast_devices_beside_a_fixed_one(comm):
     """The polygons cannot see what the rate limit costs."""
     places = PLACES[[1, 3, 5, 7]]
@@ -188,6 +198,35 @@ def test_failures(comm):
         assert dials[:, [1 - failed]] == pytest.approx(rest.best(), abs=2e-3)
     idle = result.evaluate(failed_devices=[0, 1]).objective
     assert idle == pytest.approx(truth(steps=6).uncontrolled, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    "limits",
+    [
+        {"amplitude": 0.02, "limits": ((-0.01, 0), (1, 1)), "rate_limit": 0.04},
+        {"amplitude": 0.02, "limits": ((0.01, -1), (0.01, 1))},
+    ],
+)
+def test_vector_dials_in_a_flow(comm, limits):
+    group = sc.Actuators(2, radius=RADIUS, at=[(1 / 3, 1 / 3), (2 / 3, 2 / 3)], lag=0.1, **limits)
+    flows = [moving_cases.stokes(own, uncertainty=[]) for own in (comm, MPI.COMM_SELF)]
+    result = sc.place(moving_cases.horizon(flows[0]), actuators=group)
+    dense = Devices(dense_horizon.Horizon(**flows[1]), centres(result), group)
+    assert result.objective == pytest.approx(dense.least(), rel=1e-6)
+    assert np.linalg.norm(result.schedule, axis=2).max() == pytest.approx(0.02, rel=1e-6)
+
+
+def test_a_wave_with_a_final_cost_and_its_refit(comm):
+    """The mesh has two cells, so that a third rank has none."""
+    group = sc.Actuators(1, radius=RADIUS, at=[(1, 0), (1, 1)], limits=(-1, 0.1), rate_limit=0.3)
+    options = {"n": 1, "inertia": 0.3, "final": 0.5, "uncertainty": []}
+    problem, timing = moving_cases.split(moving_cases.heat(comm, **options))
+    result = sc.place(sc.Horizon(problem, **timing), actuators=group)
+    dense = dense_horizon.Horizon(**moving_cases.heat(MPI.COMM_SELF, **options))
+    assert result.objective == pytest.approx(best_choice(dense, group, group.at), rel=1e-6)
+    refitted = result.refit(sc.Horizon(problem, **timing | {"steps": 7}))
+    dense = dense_horizon.Horizon(**moving_cases.heat(MPI.COMM_SELF, steps=7, **options))
+    assert refitted.objective == pytest.approx(best_choice(dense, group, centres(result)), rel=1e-6)
 
 
 def test_what_is_refused(comm):
