@@ -31,6 +31,7 @@ class Optimum:
     """The best dials of one outcome so far.
 
     Attributes:
+        case: The outcome.
         dials: The dials.
         state: Their state, as one column.
         cost: Their objective.
@@ -40,6 +41,7 @@ class Optimum:
         gain: What the model promises for going there.
     """
 
+    case: LoadCase
     dials: Array
     state: Array
     cost: float
@@ -74,6 +76,32 @@ class DialOptimiser:
                 span = slice(first, first + size)
                 found += self._descend(cases[span], self._start(cases[span], deltas[span]))
         return found
+
+    def expanded(self, optima: Sequence[Optimum], loads: Array) -> tuple[Array, Array, Array]:
+        """Each outcome's tracking cost `c − b·a + ½ a·G a`, for other dials with these `loads`.
+
+        They replace those of its optimum, at whose state the PDE is linearised.
+
+        Returns:
+            c, b and G, with the outcomes along the first axis.
+        """
+        response, parts = self._discrete.response, []
+        with self._nonlinear.held():
+            size = self._pde.batch_size()
+            for batch in (optima[first : first + size] for first in range(0, len(optima), size)):
+                matrices = [self._pde.jacobian(own.state, own.case) for own in batch]
+                blocks = [np.hstack([self._loads @ own.dials[:, None], loads]) for own in batch]
+                effects = self._pde.solve_each(matrices, blocks, tolerance=_CHANGE)
+                for own, matrix, effect in zip(batch, matrices, effects, strict=True):
+                    matrix.destroy()
+                    present, others = np.hsplit(effect, [1])
+                    cost, pull = response.costs_of(own.state - present - self._discrete.mean_state)
+                    gram = inner(self._comm, others, response.weigh(others))
+                    parts.append(
+                        (cost[0], inner(self._comm, others, pull[:, 0]), (gram + gram.T) / 2)
+                    )
+        constants, slopes, grams = map(np.array, zip(*parts, strict=True))
+        return constants, slopes, grams
 
     def _under(self, cases: Sequence[LoadCase], dials: Sequence[Array]) -> list[LoadCase]:
         pairs = zip(cases, dials, strict=True)
@@ -139,5 +167,7 @@ class DialOptimiser:
             slope = gradient + hessian @ (wanted - own)
             gain = float((gradient + slope) @ (own - wanted)) / 2
             cost = float(costs[number] + self._prices @ own**2 / 2)
-            models.append(Optimum(own, states[number], cost, wanted, slope, hessian, gain))
+            models.append(
+                Optimum(cases[number], own, states[number], cost, wanted, slope, hessian, gain)
+            )
         return models

@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 
 from ..feedback.feedback_design import place_in_time
@@ -16,6 +15,7 @@ from ..runtime.errors import InputError, NewtonError, SingularOperatorError
 from ..static.dial_law import DialLaw
 from ..static.static_design import place_settled
 from .corrected_dials import corrected_dials
+from .exchanges import exchanged
 from .nonlinear_result import finished, idle_objective, judged, unsettled
 from .relinearisation import CLOSE, ROUGH, LinearDesign, drift_to, iterate
 
@@ -50,11 +50,15 @@ def nonlinear_hardware(request: Request, catalogue: Catalogue) -> Result:
         if len(layouts) == _MOST_LAYOUTS or not _has_moved(found.setup, settled.setup):
             break
         found = _next(partial(search, request), settled)
+    if request.period is None:
+        found = exchanged(request, found)
+        if (key := _layout(found)) not in layouts:
+            layouts[key] = _settled(found.result, found)
     return _best(list(layouts.values()))
 
 
 def _next(design: Callable[[Setup], Result], last: LinearDesign) -> LinearDesign:
-    return replace(LinearDesign.of(design, last.setup), rounds=last.rounds)
+    return LinearDesign.of(design, last.setup, last.rounds)
 
 
 def _layout(design: LinearDesign) -> object:

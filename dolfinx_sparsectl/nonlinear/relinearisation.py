@@ -41,11 +41,11 @@ class LinearDesign:
     mismatch: float = np.inf
 
     @classmethod
-    def of(cls, design: Callable[[Setup], Result], setup: Setup) -> "LinearDesign":
+    def of(cls, design: Callable[[Setup], Result], setup: Setup, rounds: int = 1) -> "LinearDesign":
         """Make one. Collective."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
-            return cls(design(setup), tuple(caught))
+            return cls(design(setup), tuple(caught), rounds)
 
     @property
     def setup(self) -> Setup:
@@ -105,7 +105,7 @@ def iterate(
             before = steps if mismatch < np.inf else None
             pairs = zip(points, steps, strict=True)
             setup = relinearised(setup, [old + share * step for old, step in pairs])
-            own = replace(LinearDesign.of(design, setup), rounds=own.rounds + 1)
+            own = LinearDesign.of(design, setup, own.rounds + 1)
     return sorted(kept, key=lambda design: -design.mismatch)
 
 

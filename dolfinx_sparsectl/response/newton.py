@@ -14,7 +14,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ..linalg.petsc_state import Options
-from ..runtime.parallel import Array, Indices, largest
+from ..runtime.parallel import Array, Indices, largest, total
 from ..spaces.state import StateSpace
 from .jacobians import Jacobians
 from .load_cases import LoadCase
@@ -26,6 +26,8 @@ TOLERANCE = 1e-11
 _CONTRACTION = 0.1
 # After so small a correction with its own Jacobian, the error is about its square.
 _QUADRATIC = 1e-8
+# The direction of a smaller correction may be round-off.
+_NOISE = 1e-6
 # A residual within this share of its terms is round-off.
 _ROUND_OFF = 2e-15
 # Where the solution is zero, so are the terms. The first state then counts with this share.
@@ -182,6 +184,7 @@ class Newton:
         slow = self._correct([home for home in self._open if home in held])
         # While one group factorises, the others would only wait.
         stale = list(self._open) if slow or self._open.keys() - held.keys() else []
+        lagged = {home: self._open[home].correction for home in stale if home in held}
         for damped in (False, True):
             chosen = [h for h in stale if h in self._open and self._open[h].is_damped == damped]
             rows = {h: self._jacobian(self._open[h].state, self._open[h].case) for h in chosen}
@@ -197,6 +200,24 @@ class Newton:
                     self._jacobians.drop(home)
                 else:
                     self._open[home].is_damped = True
+        for home, correction in lagged.items():
+            if home in self._open and self._has_turned(home, correction):
+                self._open.pop(home).failure = "it crossed a fold, and left the guess's branch"
+                self._jacobians.drop(home)
+
+    def _has_turned(self, home: int, lagged: Array) -> bool:
+        """Whether the new factor's correction opposes the old one's.
+
+        A singular Jacobian then lies between the two. What is found beyond it, such as a negative
+        temperature with the same fourth power, is not the state that the guess leads to.
+        """
+        own = self._open[home]
+        peaks = self._jacobians.peaks([own.state, own.correction, lagged])
+        if own.error < _NOISE or not np.isfinite(peaks).all():
+            return False
+        sizes = peaks.max(axis=0)
+        scales = np.where(sizes > 0, sizes, 1.0)[self._space.fields, None]
+        return total(self._space.comm, (lagged / scales) * (own.correction / scales)) < 0
 
     def _correct(self, homes: list[int]) -> set[int]:
         """Apply the factors of some cases, and return those whose factor will not do."""

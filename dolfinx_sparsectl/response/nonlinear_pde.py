@@ -12,6 +12,7 @@ from ..problem.statement import Statement
 from ..runtime import checks
 from ..runtime.errors import NewtonError
 from ..runtime.parallel import Array, require
+from ..runtime.table import counted
 from ..spaces.assembly import owned_size
 from ..spaces.conditions import read_condition
 from ..spaces.state_values import read_state
@@ -253,7 +254,7 @@ def _continued(newton: Newton, failed: Iterate, guess: Array, tolerance: float) 
     size = f", with a correction of {failed.error:.1e} of the state" * bool(failed.error < np.inf)
     raise NewtonError(
         f"Newton's method found no solution of the PDE for {failed.case.name}. After "
-        f"{failed.steps} steps {failed.failure}{size}. Continuation from the guess got "
+        f"{counted(failed.steps, 'step')} {failed.failure}{size}. Continuation from the guess got "
         f"{reached:.1%} of the way. The PDE may have no solution there, or y needs a better first "
         "guess."
     )

@@ -16,6 +16,7 @@ from ..results.result import Result, relabelled
 from ..runtime import checks
 from ..runtime.checks import ROUND_OFF
 from ..runtime.errors import InputError
+from ..runtime.parallel import Indices
 from ..runtime.progress import log, stage, warn
 from ..solvers.core.solution import Iteration
 from ..solvers.static.branching import MOST_NODES
@@ -48,6 +49,13 @@ def place_settled(request: Request, catalogue: Catalogue) -> Result:
         problem.model.cost.comm, f"layout_gap is {reached:.2%}, and not {request.gap:.2%}. {cause}."
     )
     return relabelled(result, converged=False)
+
+
+def place_chosen(
+    request: Request, catalogue: Catalogue, devices: Indices, sensors: Indices | None
+) -> Result:
+    """The design of some candidates that were chosen elsewhere, with a bound of zero."""
+    return _result(request, _settled(catalogue), ChosenLayout(devices, sensors, 0.0))
 
 
 def _settled(catalogue: Catalogue) -> StaticProblem:

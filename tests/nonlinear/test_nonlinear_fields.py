@@ -131,7 +131,7 @@ def test_a_gust_that_has_no_solution_without_control(comm):
     assert result.uncontrolled_objective == np.inf
     best = DENSE.best_field(at_nodes(cold), TARGET, ALPHA, BETA)[0]
     assert result.objective == pytest.approx(best, rel=1e-7)
-    message = r"snapshot 1 of source 0\. After \d+ steps .* got \d+\.\d% of the way"
+    message = r"snapshot 1 of source 0\. After \d+ steps? .* got \d+\.\d% of the way"
     with pytest.raises(sc.SolverError, match=message):
         result.evaluate(
             Sheet().problem(sheets.snapshots([GUSTS[1], lambda x: -99 * np.sin(9 * x[1]) ** 2]))

@@ -45,6 +45,14 @@ def test_listed_places_get_the_best_choice_and_its_best_dials():
     assert result.refit().objective == pytest.approx(result.objective, rel=1e-5)
 
 
+def test_a_design_stays_on_the_branch_of_the_first_guess():
+    """The first linearisation asks for so much cooling that only a negative state would do."""
+    gusts, places = sheets.gusts(2.5), [PLACES[0], PLACES[4]]
+    problem = Sheet().problem(sheets.snapshots(gusts), alpha=1e-3)
+    result = sc.place(problem, actuators=sc.Actuators(2, radius=0.15, fixed=places))
+    assert min(dense_values(result.state(gust)).min() for gust in gusts[1::2]) > 0
+
+
 def test_dials_that_follow_sensors_are_judged_with_the_true_pde_in_their_loop():
     actuators = sc.Actuators(2, radius=0.05, fixed=[PLACES[0], PLACES[4]])
     result = sc.place(model(), actuators=actuators, sensors=sc.Sensors(2, noise=0, fixed=POINTS))
