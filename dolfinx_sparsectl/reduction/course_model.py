@@ -75,16 +75,15 @@ class CourseModel:
         basis = self._basis
         metric = course.response.observation.metric
         controls = run.controls
-        most = max(_LEAST_GROWTH, int(_GROWTH * basis.shape[1]))
+        most = max(_LEAST_GROWTH, int(_GROWTH * min(basis.shape[1], _MOST_KEPT)))
         self._sketches = [ErrorSketch(self._comm, self._roots, most) for _ in range(2)]
         costs = self._still.copy()
         missed = 0.0
         for stretch, states in loading.run(controls and (lambda s: self._ports.apply(controls(s)))):
             costs[stretch] += loading.added_costs(stretch, states)
             errors = states - combine(basis, during(run.dual, stretch))
-            missed += (
-                course.weights[stretch.start] * row_dots(errors.T, metric.apply(errors).T).sum()
-            )
+            square = row_dots(errors.T, metric.apply(errors).T).sum()
+            missed += course.weights[stretch.start] * square
             if stretch.start < len(course.steps):
                 self._sketches[0].add(states, errors)
 
@@ -121,6 +120,7 @@ class CourseModel:
         if rotation is not None:
             self._basis = combine(self._basis, rotation)
             dual = each_step(rotation.T[None], dual)
+        # The basis is scaled in place, since on a large mesh a copy would set the peak of memory.
         scaled = np.multiply(self._basis, self._roots, out=self._basis)
         for left in (state, adjoint)[: len(sketches)]:
             sketch = sketches.pop(0)
