@@ -62,7 +62,7 @@ class Loading:
             others: Blocks side by side, each with a column for each direction.
             shares: A row for each step, with its share of each block.
         """
-        small = np.kron(shares.T, self.mix[1:])
+        small = np.asarray(np.kron(shares.T, self.mix[1:]), dtype=float)
         if means is None:
             return others, small
         own = np.kron(np.eye(len(shares)), self.mix[:1])
