@@ -46,6 +46,7 @@ def draw_run(
     for axes, name, count in zip(panels, ("readings", "dials", "cost"), counts, strict=True):
         axes.set_ylabel(name, color=INK)
         axes.grid(color=BODY, linewidth=0.6)
+        axes.set_axisbelow(True)
         axes.margins(x=0)
         if shown := [*(axes.lines if count <= _MOST_LABELS else ()), *axes.collections]:
             place = {"loc": "upper left", "bbox_to_anchor": (1, 1)}
@@ -60,7 +61,7 @@ def draw_course(left: Axes, right: Axes, edges: Array, schedule: Array, errors: 
         label = ", ".join(map(str, index))
         left.stairs(schedule[:, *index], edges, baseline=None, lw=1.0, label=label)
     if 0 < len(left.patches) <= _MOST_LABELS:
-        place = {"loc": "upper left", "bbox_to_anchor": (1, 1), "handlelength": 1.0}
+        place: dict[str, Any] = {"loc": "upper left", "bbox_to_anchor": (1, 1), "handlelength": 1.0}
         left.legend(title="device", frameon=False, fontsize=8, title_fontsize=8, **place)
     right.stairs(errors, edges, baseline=None, lw=1.4, color=ACCENT)
     if errors.min() > 0 and errors.max() > 30 * errors.min():
@@ -73,4 +74,5 @@ def draw_course(left: Axes, right: Axes, edges: Array, schedule: Array, errors: 
         axes.set_xlim(edges[0], edges[-1])
         axes.set_axisbelow(True)
         axes.grid(color=BODY, linewidth=0.6)
+        axes.set_axisbelow(True)
         tidy(axes)
