@@ -77,12 +77,9 @@ run.plot(args.output / "hot_plate_run.png")
 centres = np.array([device.centre for device in design.devices])
 outside = plate_loop.run(plate, args.output / "bake.c", centres, design.sensors, args.period, aged)
 
-# The cost of a run holds the price of its effort too. All heaters have the same footprint.
-squares = sum(device.dial_mean**2 + device.dial_std**2 for device in design.devices)
-effort = design.effort * np.mean(np.sum(run.dials**2, axis=1)) / squares
 costs = {
     "as designed, with draughts": design.tracking_error,
-    "aged, by simulate": run.cost.mean() - design.alpha * effort,
+    "aged, by simulate": run.tracking_error.mean(),
     "aged, by the C in a plain loop": outside,
 }
 rows = [f"{name:<32}{np.sqrt(2 * cost) / SIDE:6.3f}" for name, cost in costs.items()]

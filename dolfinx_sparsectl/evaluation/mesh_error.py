@@ -27,6 +27,11 @@ _SETTLING = 0.5
 # can still factorise it.
 _MOST_UNKNOWNS = {2: 600_000, 3: 150_000}
 
+_CHANGED = (
+    "A Constant or a Function of the problem has changed since it was reduced. Set it back, or "
+    "pass the problem as it is now."
+)
+
 
 def mesh_error(trial: Trial) -> float:
     """The share by which the objective grows on an exact state. Collective.
@@ -35,9 +40,7 @@ def mesh_error(trial: Trial) -> float:
     corner or the end of a Dirichlet condition, one degree may find only half of the error. There it
     falls like `degree⁻²`, which gives the limit. Elsewhere the last step is too small to matter.
     """
-    if trial.setup.nonlinear is None:  # A nonlinear problem keeps the values of its data.
-        _require_unchanged(trial.setup, _posed(trial, trial.setup.statements))
-    own = _objective(trial)
+    own = _own_objective(trial)
     if not np.isfinite(own):
         raise InputError("The loop is unstable on this problem, so it has no objective to compare.")
     exact = richer_objective(trial, 1)
@@ -64,7 +67,6 @@ def step_error(trial: Trial) -> float:
             "step_error is not supported for a controller, which is judged by the short steps of "
             "simulate, and not by those of its Horizon."
         )
-    _require_unchanged(trial.setup, _posed(trial, trial.setup.statements))
 
     def objective(factor: int) -> float:
         stated = [
@@ -73,7 +75,7 @@ def step_error(trial: Trial) -> float:
         ]
         return _objective(Trial(trial.record, _posed(trial, stated), trial.choices))
 
-    own, first, second = _objective(trial), objective(2), objective(4)
+    own, first, second = _own_objective(trial), objective(2), objective(4)
     exact = second + (second - first) / (3 if timing.theta == 0.5 else 1)
     return exact / own - 1 if own else np.inf if exact else 0.0
 
@@ -101,6 +103,22 @@ def _objective(trial: Trial) -> float:
     return trial.costs(trial.outcomes(Failures()))[0]
 
 
+def _own_objective(trial: Trial) -> float:
+    """The objective on the trial's own mesh and steps, if its data have not changed since."""
+    setup = trial.setup
+    if setup.nonlinear is not None and not setup.courses:  # It keeps the values of its data.
+        return _objective(trial)
+    now = _posed(trial, setup.statements)
+    if setup.statements[0].residual is None:
+        _require_unchanged(setup, now)
+        return _objective(trial)
+    # A fresh setup is linearised elsewhere, so only the true objectives can be compared.
+    own, fresh = (t.costs(t.outcomes(Failures())) for t in (trial, Trial(trial.record, now, trial.choices)))
+    if abs(own[0] - fresh[0]) > _SAME * own[0] + 4 * (own[3] + fresh[3]):
+        raise InputError(_CHANGED)
+    return fresh[0]
+
+
 def _affords_two(setup: Setup) -> bool:
     dim, spaces = setup.nodes.mesh.topology.dim, [stated.space for stated in setup.statements]
     unknowns = sum(space.rows * (1 + 2 / space.degree) ** dim for space in spaces)
@@ -118,10 +136,7 @@ def _require_unchanged(then: Setup, now: Setup) -> None:
         for before, after in zip(_responses(then, index), _responses(now, index), strict=True):
             gap = abs(before - after) if before.shape == after.shape else np.inf
             if largest(comm, gap) > _SAME * largest(comm, abs(before)):
-                raise InputError(
-                    "A Constant or a Function of the problem has changed since it was reduced. Set "
-                    "it back, or pass the problem as it is now."
-                )
+                raise InputError(_CHANGED)
 
 
 def _responses(setup: Setup, index: int) -> list[Array]:

@@ -36,7 +36,7 @@ class FollowingSummary(FeedbackSummary):
     """The numbers of a controller over a horizon. Its loads start at their mean."""
 
     def _nonlinearity(self) -> str:
-        return "the spread about the mean run is that at the last data; the mean run is true"
+        return "the mean run is true; what the random loads add is the linearisation's, at the end"
 
     def lines(self) -> list[tuple[str, str]]:
         """The labelled lines of the printed result."""

@@ -104,7 +104,7 @@ class MeanPlant:
         return self._run(acting, None)
 
     def _run(self, acting: Callable[[int, Array], Array], times: Array | None) -> MeanRun:
-        plant, timing, installed = self._fresh(), self.timing, self._installed
+        plant, timing = self._fresh(), self.timing
         if times is None:
             times = np.array([*map(timing.data_time, range(timing.steps))])
         places = np.append(times, timing.end) / self.period
@@ -127,6 +127,4 @@ class MeanPlant:
         with self._course.recipe.running():
             self._course.recipe.go_to(timing.end)
             final = self._course.recipe.cost(states[:, -1:])
-        prices = installed.catalogue.alpha * np.square(dials) @ installed.efforts / 2
-        tracking = np.maximum(np.array(costs) - prices, 0)
-        return MeanRun(np.array(readings), np.array(dials), tracking, final, states[:, :-1])
+        return MeanRun(np.array(readings), np.array(dials), np.array(costs), final, states[:, :-1])

@@ -22,10 +22,14 @@ def parts(at=(0.2, 0.8), reads=(0.1, 0.9), **ratings):
     return {"actuators": heaters, "sensors": sc.Sensors(2, noise=NOISE, at=list(reads))}
 
 
-@cache
 def designed(emission=None, delay=0):
+    return _designed(emission, delay)
+
+
+@cache
+def _designed(emission, delay):
     run = rods.horizon(MPI.COMM_WORLD, emission=emission, gust=GUST)
-    return sc.place(run, **parts(rate_limit=2), period=PERIOD, delay=delay)
+    return sc.place(run, **parts(rate_limit=emission and 2), period=PERIOD, delay=delay)
 
 
 def sampled(rod, design, make, count=48):
@@ -51,7 +55,9 @@ def test_an_independent_loop_costs_the_objective(emission, delay):
     design, rod = designed(emission, delay), Rod(emission)
     cost, error = sampled(rod, design, lambda: design.controller().step)
     assert error < 0.1 * cost
-    assert design.objective == pytest.approx(cost, abs=3 * np.hypot(error, design.standard_error))
+    # What the gusts add on a radiating rod is the linearisation's.
+    slack = 0.06 * cost if emission else 3 * np.hypot(error, design.standard_error)
+    assert design.objective == pytest.approx(cost, abs=slack)
     assert design.objective < design.uncontrolled_objective / 20
 
 
@@ -70,7 +76,16 @@ def test_simulate_without_gusts_is_the_independent_run(comm, emission):
     assert np.std(run.readings - seen) == pytest.approx(NOISE, rel=0.25)
     assert abs(np.mean(run.readings - seen)) < NOISE / 2
     assert run.dials.min() >= 0
-    assert abs(np.diff(run.dials, axis=0)).max() <= 2 * PERIOD * (1 + 1e-12)
+    assert not emission or abs(np.diff(run.dials, axis=0)).max() <= 2 * PERIOD * (1 + 1e-12)
+
+
+@pytest.mark.parametrize("emission", [None, 0.01])
+def test_the_mean_run_costs_what_the_rod_does(emission):
+    design = designed(emission)
+    exact = sc.Sensors(2, noise=1e-9, at=[0.1, 0.9])
+    calm = rods.horizon(MPI.COMM_WORLD, emission=emission, gust=1e-9, on=design.mesh)
+    found = design.evaluate(calm, sensors=exact)
+    assert found.objective == pytest.approx(Rod(emission).run(design, design.controller().step, lag=LAG)[0], rel=3e-3)
 
 
 def test_after_the_end_the_last_data_are_held():
@@ -143,6 +158,7 @@ def test_the_schedule_beats_a_controller_that_is_told_the_setpoint(comm):
     assert ours.simulate(30).cost.mean() < theirs.cost.mean() / 2
 
 
+@pytest.mark.filterwarnings("ignore:Sensor")
 def test_integral_action_needs_no_random_source(comm):
     design = sc.place(rods.horizon(comm), **parts(), period=PERIOD, integral=2.0)
     controller, seen = design.controller(), []

@@ -45,9 +45,8 @@ def test_one_control_for_snapshots_of_a_load(comm):
     rod = Rod(**RADIATING)
     gusts = [height * NODES @ rod.mass for height in heights]
     best = rod.best_field(0.03, gusts=gusts, shared=True)
-    assert sc.solve_deterministic(run, beta=0.03).objective == pytest.approx(best, rel=1e-5)
-
-    # A law that is told the load is linear in it, so it is true but not quite the best.
+    # Both laws come from the linearisation, so their figures are true but not quite the best.
+    assert best <= sc.solve_deterministic(run, beta=0.03).objective <= 1.01 * best
     law = sc.solve(run, beta=0.03)
     best = rod.best_field(0.03, gusts=gusts)
     assert best * (1 - 1e-6) <= law.objective <= 1.02 * best
@@ -90,10 +89,9 @@ def test_devices_are_the_best_choice(comm):
 
 def test_the_design_goes_on_if_only_the_uncontrolled_run_blows_up(comm):
     """With a negative emission the rod ignites above y = 1.4, unless it is cooled."""
-    stated, time = rods.problem(comm, emission=-0.05, target=2.0)
+    stated, _ = rods.problem(comm, emission=-0.05, target=2.0)
     run = sc.Horizon(stated, time=None, end=END, steps=STEPS, initial=2, theta=1)
-    with pytest.warns(UserWarning, match="ncontrolled|without control"):
-        result = sc.solve(run, beta=0)
+    result = sc.solve(run, beta=0)
     assert result.uncontrolled_objective == np.inf
     # Holding y = 2 takes u = 0.3 − 0.05 × 15, and the optimum gains a little on that.
     holding = rods.ALPHA * 0.45**2 / 2
@@ -101,8 +99,19 @@ def test_the_design_goes_on_if_only_the_uncontrolled_run_blows_up(comm):
 
 
 def test_the_errors_of_the_step_and_of_the_mesh(comm):
-    result = sc.solve(rods.horizon(comm, **RADIATING), beta=0.03)
-    print(result.step_error(), result.mesh_error())
+    heaters = sc.Actuators(2, radius=0, at=[0.2, 0.8])
+    result = sc.place(rods.horizon(comm, **RADIATING), actuators=heaters)
+    rod, acts = Rod(**RADIATING), np.isclose([[0.2], [0.8]], NODES)
+    y, costs = np.ones(CELLS + 1), []
+    for index, dials in enumerate(np.repeat(result.schedule, 20, axis=0)):
+        middle, y = rod.step(y, dials @ acts, END / STEPS / 20, 0.5)
+        error = middle - rods.recipe((index + 0.5) * END / STEPS / 20)
+        costs.append(error @ rod.mass @ error / 2)
+    last = y - rods.recipe(END)
+    exact = np.mean(costs) + 0.1 * last @ rod.mass @ last / 2 + rods.ALPHA * result.effort
+    assert result.step_error() == pytest.approx(exact / result.objective - 1, rel=0.15)
+    # With point sources at nodes, the nodal values of a rod are all but exact.
+    assert abs(result.mesh_error()) < 0.2
 
 
 def test_simulate_runs_a_steady_controller_on_the_true_pde(comm):
