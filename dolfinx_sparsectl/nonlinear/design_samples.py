@@ -1,7 +1,7 @@
 """The amplitudes to which an affine law responds, and the samples on which it is designed."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -20,11 +20,14 @@ from ..linalg.tall import inner, orthonormalise, whitening
 from ..reduction.range_finder import NoiseMap, RangeFinder
 from ..reduction.setup import Setup
 from ..runtime.parallel import Array, offset, on_root
+from ..solvers.static.distribution import Distribution
 
 # Up to so many snapshots get an amplitude each, as many as `reduce` gives modes.
 MOST_SNAPSHOTS = 256
 # A Gaussian amplitude is corrected only with so many samples to itself. More would fit chance.
 _SAMPLES_PER_AMPLITUDE = 4
+# A coordinate with less than this share of the strongest squared effect is not told from zero.
+_FAINT = 1e-11
 _STREAM = 29
 
 
@@ -72,8 +75,8 @@ def design_samples(setup: Setup, index: int, responds: bool) -> DesignSamples:
         space = SampleSpace.spanning(response, columns, modes.__matmul__, setup.nodes.keys())
         others = [source for source in range(len(response.forcings)) if source not in counts]
         gaussian, spanned = _among(noise, scenario.functionals, others)
-        ordered = space.coordinates.directions[:, : min(len(space.strengths), spanned.shape[1])]
-        turn = inner(comm, spanned, ordered)
+        space = _resolved(space, spanned.shape[1])
+        turn = inner(comm, spanned, space.coordinates.directions[:, : len(space.strengths)])
         samples = setup.nonlinear.samples(index) or DEFAULT_SAMPLES
         kept = min(turn.shape[1], samples // _SAMPLES_PER_AMPLITUDE)
         draws = _draw(noise, space, samples, slice(kept, turn.shape[1] if responds else kept))
@@ -121,6 +124,17 @@ def _extended(noise: NoiseMap, basis: Basis, more: list[Array]) -> Basis:
         more = [(b - a @ overlap) @ unit for a, b in zip(functionals, more, strict=True)]
     joined = [np.hstack(pair) for pair in zip(functionals, more, strict=True)]
     return joined, np.hstack([directions, new @ unit])
+
+
+def _resolved(space: SampleSpace, most: int) -> SampleSpace:
+    """Without the Gaussian coordinates that round-off has chosen, and so the partition."""
+    strengths, old = space.strengths, space.coordinates
+    count = min(most, int(np.sum(strengths > _FAINT * np.max(strengths, initial=0))))
+    kept = np.delete(np.arange(old.directions.shape[1]), np.arange(count, len(strengths)))
+    coordinates = replace(old, directions=old.directions[:, kept], states=old.states[:, kept])
+    outcomes = tuple(table[:, kept] for table in space.distribution.outcomes)
+    distribution = Distribution(np.eye(len(kept), count), outcomes)
+    return SampleSpace(coordinates, distribution, strengths[:count])
 
 
 def _draw(noise: NoiseMap, space: SampleSpace, count: int, left_out: slice) -> Draws:

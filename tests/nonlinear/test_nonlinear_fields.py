@@ -2,6 +2,8 @@
 
 from functools import cache
 
+from mpi4py import MPI
+
 import cases
 import numpy as np
 import pytest
@@ -225,6 +227,19 @@ def test_the_constructed_cubic_case(comm, call):
     assert result.gap < 1e-8
     error = result.control().x.array - cases.function(space, best).x.array
     assert np.max(abs(error), initial=0) < 2e-3
+
+
+def test_samples_do_not_depend_on_the_ranks_even_if_one_has_no_cell(comm):
+    def objective(ranks):
+        space, y, v = interval(ranks, 2)
+        m = fem.Function(space)
+        field = sc.EllipticField(space.mesh, ufl.dx, gamma=9, power=2, shift=10)
+        F = ufl.exp(m) * ufl.inner(ufl.grad(y), ufl.grad(v)) * ufl.dx
+        stated = {"bcs": [held(space, 1, 1)], "uncertainty": [sc.RandomCoefficient(m, field)]}
+        problem = sc.NonlinearControlProblem(F, y, alpha=1e-2, samples=8, **stated)
+        return sc.solve(problem, beta=1e-2).objective
+
+    assert objective(comm) == pytest.approx(objective(MPI.COMM_SELF), rel=1e-7)
 
 
 def test_one_control_for_a_lognormal_coefficient_as_in_soupys_tutorial(comm):
