@@ -164,6 +164,54 @@ def dampers(
     write(figure, path)
 
 
+def speed_of(flow: fem.Function) -> Picture:
+    """The speed of a flow of Taylor and Hood's element, on four triangles for each cell."""
+    velocity = flow.sub(0).collapse()
+    space, mesh = velocity.function_space, velocity.function_space.mesh
+    owned = mesh.topology.index_map(2).size_local
+    quarters = [(0, 5, 4), (1, 3, 5), (2, 4, 3), (3, 4, 5)]
+    nodes = space.dofmap.list[:owned][:, quarters].reshape(-1, 3)
+    corners = space.tabulate_dof_coordinates()[nodes]
+    speeds = np.linalg.norm(velocity.x.array.reshape(-1, 2), axis=1)[nodes]
+    return np.concatenate(mesh.comm.allgather(corners)), np.concatenate(mesh.comm.allgather(speeds))
+
+
+def wake_runs(
+    path: Path,
+    design: sc.Result,
+    radius: float,
+    flows: Mapping[str, fem.Function],
+    curves: Mapping[str, tuple[Array, Array]],
+    expected: float,
+) -> None:
+    """Some flows, of which the last has the hardware, and the deviations over time."""
+    figure = Figure(figsize=(11, 4.3), layout="constrained")
+    left, right = figure.subfigures(1, 2, width_ratios=(3, 2))
+    panels = left.subplots(len(flows))
+    for axes, (title, flow) in zip(panels, flows.items(), strict=True):
+        colours = draw(axes, speed_of(flow), title)
+        colours.set_cmap("Blues_r")
+        colours.set_clim(0, 2.2)
+        axes.add_patch(Circle((0, 0), 0.5, color="0.45"))
+    left.colorbar(colours, ax=panels, label="speed over the mean inflow", shrink=0.8, pad=0.02)
+    for device in design.devices:
+        x, y = device.centre
+        axes.add_patch(Circle((x, y), radius, color="#e4572e"))
+    axes.plot([], "o", color="#e4572e", ms=10, label="force")
+    axes.plot(*design.sensors.T, "s", color="#ffd43b", mec="0.1", ms=4.5, label="probe")
+    axes.legend(loc="center right")
+
+    chart = right.subplots()
+    for index, (name, curve) in enumerate(curves.items()):
+        chart.semilogy(*curve, color=f"C{index - 1}" if index else "0.1", label=name)
+    chart.axhline(expected, color="0.5", linestyle="--", label="what the design expects")
+    chart.set(xlabel="time", ylabel="rms deviation (% of the mean inflow)")
+    chart.yaxis.set_major_formatter("{x:g}")
+    chart.margins(x=0)
+    chart.legend()
+    write(figure, path)
+
+
 class FloorPlan:
     """The walls, windows and tables of the office."""
 

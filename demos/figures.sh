@@ -9,7 +9,7 @@ python=$("${PYTHON:-python3}" -c 'import sys; print(sys.executable)')
 output=$(mktemp -d)
 trap 'rm -rf "$output"' EXIT
 
-[ $# -gt 0 ] || set -- helmholtz poisson_boundary poisson_source office heat_only dampers stokes room paper running
+[ $# -gt 0 ] || set -- helmholtz poisson_boundary poisson_source office heat_only dampers stokes room wake paper running
 mkdir -p docs/images
 for demo in "$@"; do
     if [ "$demo" = running ]; then

@@ -1,6 +1,6 @@
 // A cylinder just off the axis of a channel: the benchmark of Schäfer and Turek, in diameters.
 // gmsh -2 cylinder.geo
-// gmsh -2 -setnumber h 1.1 -setnumber outlet 5 cylinder.geo -o cylinder_coarse.msh
+// gmsh -2 -setnumber h 1.1 -setnumber outlet 6 cylinder.geo -o cylinder_coarse.msh
 SetFactory("OpenCASCADE");
 DefineConstant[ h = 0.67, outlet = 20 ];
 

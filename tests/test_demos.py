@@ -188,3 +188,18 @@ def test_paper(demo, folder):
         assert gap <= 1e-8
     assert is_colourful(folder / "output/spectra.png")
     assert is_colourful(folder / "output/convergence.png")
+
+
+def test_the_wake_sheds_near_the_published_frequency_unless_it_is_held(demo, folder):
+    with pytest.warns(UserWarning, match="overcome the limits"):
+        text = demo("wake", "--forces 1 --probes 2 --time 30 --shares 0.3", "cylinder")
+    # Schäfer and Turek's benchmark 2D-2 has 0.295 to 0.305. This channel is coarse and cut short.
+    assert rows(text, "Strouhal number")[0][0] == pytest.approx(0.3, rel=0.1)
+    _, first, free, _ = rows(text, "no control")[0]
+    _, same, held, dial = rows(text, "held")[0]
+    assert same == first
+    assert held < first / 3 < first < free / 3
+    assert dial <= 1
+    # Near the steady flow, the nonlinear run must show what the linear theory predicts.
+    assert 0.5 < held / rows(text, "the design expects")[0][0] < 2
+    assert is_colourful(folder / "output/wake.png")

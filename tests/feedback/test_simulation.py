@@ -56,6 +56,19 @@ def test_without_loads_a_run_is_the_exact_response_to_its_dials(
     assert run.times == pytest.approx(0.04 * np.arange(30))
     assert run.readings == pytest.approx(signals, abs=0.02 * np.max(abs(signals - signals[0])))
     assert run.cost == pytest.approx(costs, rel=0.02)
+    assert np.all(run.tracking_error[1:] < run.cost[1:])
+
+
+def test_a_run_goes_on_from_the_last_state_of_another(comm):
+    stated = plants.slab(comm)
+    design = sc.place(plants.problem(stated), actuators=HEATERS, sensors=THERMOMETERS, period=0.04)
+    idle = {"problem": plants.problem(stated | {"uncertainty": []}), "failed_devices": [0, 1]}
+    whole = design.simulate(6, initial=1.0, **idle)
+    first = design.simulate(3, initial=1.0, **idle)
+    second = design.simulate(3, initial=first.state, **idle)
+    assert second.tracking_error == pytest.approx(whole.cost[3:], rel=1e-9)
+    assert second.tracking_error != pytest.approx(first.tracking_error, rel=0.01)
+    assert second.state.x.array == pytest.approx(whole.state.x.array, abs=1e-10)
 
 
 def test_a_long_run_under_a_random_field_has_the_objective_as_its_mean(comm, folder):
