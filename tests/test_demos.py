@@ -203,3 +203,18 @@ def test_the_wake_sheds_near_the_published_frequency_unless_it_is_held(demo, fol
     # Near the steady flow, the nonlinear run must show what the linear theory predicts.
     assert 0.5 < held / rows(text, "the design expects")[0][0] < 2
     assert is_colourful(folder / "output/wake.png")
+
+
+def test_the_c_of_the_hot_plate_does_in_a_plain_loop_what_simulate_shows(demo, folder):
+    text = demo("hot_plate", "--cells 7 --steps 15 --period 5 --heaters 4")
+    simulated = rows(text, "aged, by simulate")[0][0]
+    assert rows(text, "aged, by the C in a plain loop")[0][0] == pytest.approx(simulated, rel=0.02)
+    assert is_colourful(folder / "output/hot_plate.png")
+
+
+def test_the_schedule_warms_the_office_in_time(demo, folder):
+    text = demo("warm_up", "--heaters 2 --thermometers 1 --steps 12 --mornings 2")
+    assert (
+        rows(text, "with the schedule")[0][0] < 0.9 * rows(text, "with the set-point alone")[0][0]
+    )
+    assert is_colourful(folder / "output/warm_up.png")

@@ -113,7 +113,9 @@ def _own_objective(trial: Trial) -> float:
         _require_unchanged(setup, now)
         return _objective(trial)
     # A fresh setup is linearised elsewhere, so only the true objectives can be compared.
-    own, fresh = (t.costs(t.outcomes(Failures())) for t in (trial, Trial(trial.record, now, trial.choices)))
+    own, fresh = (
+        t.costs(t.outcomes(Failures())) for t in (trial, Trial(trial.record, now, trial.choices))
+    )
     if abs(own[0] - fresh[0]) > _SAME * own[0] + 4 * (own[3] + fresh[3]):
         raise InputError(_CHANGED)
     return fresh[0]

@@ -1,6 +1,7 @@
 """A rod that follows a recipe, for the package and in NumPy alone.
 
-The PDE is `(1 + swelling y) ∂y/∂t − k y″ + 0.3 (y − 1) + emission (y⁴ − 1) = u + gusts`, from y = 1.
+The PDE is `(1 + swelling y) ∂y/∂t − k y″ + 0.3 (y − 1) + emission (y⁴ − 1) = u + gusts`.
+It starts from y = 1.
 """
 
 import independent

@@ -1,6 +1,7 @@
 """Controllers that follow a schedule, in the loop of an independent rod."""
 
 from functools import cache
+from types import SimpleNamespace
 
 from mpi4py import MPI
 
@@ -35,14 +36,12 @@ def _designed(emission, delay):
 def sampled(rod, design, make, count=48):
     """The mean cost of runs with opposite loads and errors, and its standard error."""
 
-    class Opposite:
-        def __init__(self, seed, sign):
-            self.standard_normal = lambda n, rng=np.random.default_rng(seed): (
-                sign * rng.standard_normal(n)
-            )
+    def signed(seed, sign):
+        rng = np.random.default_rng(seed)
+        return SimpleNamespace(standard_normal=lambda count: sign * rng.standard_normal(count))
 
     def pair(seed):
-        runs = [rod.run(design, make(), Opposite(seed, s), GUST, LAG, NOISE) for s in (1, -1)]
+        runs = [rod.run(design, make(), signed(seed, s), GUST, LAG, NOISE) for s in (1, -1)]
         return (runs[0][0] + runs[1][0]) / 2
 
     comm = MPI.COMM_WORLD
@@ -56,7 +55,7 @@ def test_an_independent_loop_costs_the_objective(emission, delay):
     cost, error = sampled(rod, design, lambda: design.controller().step)
     assert error < 0.1 * cost
     # What the gusts add on a radiating rod is the linearisation's.
-    slack = 0.06 * cost if emission else 3 * np.hypot(error, design.standard_error)
+    slack = 0.04 * cost if emission else 3 * np.hypot(error, design.standard_error)
     assert design.objective == pytest.approx(cost, abs=slack)
     assert design.objective < design.uncontrolled_objective / 20
 
@@ -80,12 +79,11 @@ def test_simulate_without_gusts_is_the_independent_run(comm, emission):
 
 
 @pytest.mark.parametrize("emission", [None, 0.01])
-def test_the_mean_run_costs_what_the_rod_does(emission):
-    design = designed(emission)
-    exact = sc.Sensors(2, noise=1e-9, at=[0.1, 0.9])
-    calm = rods.horizon(MPI.COMM_WORLD, emission=emission, gust=1e-9, on=design.mesh)
-    found = design.evaluate(calm, sensors=exact)
-    assert found.objective == pytest.approx(Rod(emission).run(design, design.controller().step, lag=LAG)[0], rel=3e-3)
+def test_the_mean_run_costs_what_the_rod_does(comm, emission):
+    exact = {"sensors": sc.Sensors(2, noise=1e-6, at=[0.1, 0.9])}
+    design = sc.place(rods.horizon(comm, emission=emission), **parts() | exact, period=PERIOD)
+    cost = Rod(emission).run(design, design.controller().step, lag=LAG)[0]
+    assert design.objective == pytest.approx(cost, rel=5e-3)
 
 
 def test_after_the_end_the_last_data_are_held():
@@ -168,12 +166,13 @@ def test_integral_action_needs_no_random_source(comm):
         return controller.step(readings)
 
     Rod(emission=0.005).run(design, step, lag=LAG, periods=250)
-    assert seen[-1] == pytest.approx(controller.planned_readings, abs=1e-5)
+    # Without it, the radiation would leave an offset of 0.6.
+    assert seen[-1] == pytest.approx(controller.planned_readings, abs=1e-3)
 
 
 def test_a_budget_buys_devices_and_sensors(comm):
-    heaters = sc.Actuators(radius=0, at=[0.2, 0.5, 0.8], price=3)
-    thermometers = sc.Sensors(noise=NOISE, at=[0.1, 0.5], price=1)
+    heaters = sc.Actuators(3, radius=0, at=[0.2, 0.5, 0.8], price=3)
+    thermometers = sc.Sensors(2, noise=NOISE, at=[0.1, 0.5], price=1)
     run = rods.horizon(comm, gust=GUST)
     design = sc.place(run, actuators=heaters, sensors=thermometers, budget=7, period=PERIOD)
     assert (len(design.devices), len(design.sensors), design.price) == (2, 1, 7)

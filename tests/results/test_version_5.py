@@ -1,7 +1,7 @@
 """Every release must open these saves in the folder `version_5`. Never write them again.
 
 `affine`, `bounded` and `schedule` are from `designed` in `horizon/test_course_results.py`. Each was
-saved on three ranks.
+saved on three ranks. `following` is from `designed(0.01)` in `horizon/test_following.py`, on one.
 """
 
 import re
@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from horizon.rods import Rod
 from horizon.test_course_results import BETA, KINDS, Runs, design, stated, values
 from results.specimens import data_folder, first_rank
 from storage.test_damage import rewrite
@@ -43,6 +44,14 @@ def test_a_new_save_opens_on_fewer_ranks(comm, folder, kind):
             assert law.summary == result.summary
             assert law.summary["format_version"] == 5
             assert np.array_equal(law.schedule, result.schedule)
+
+
+def test_a_controller_follows_its_schedule_on_a_radiating_rod(comm):
+    law = sc.load(SAVES / "following", comm)
+    cost, dials = Rod(0.01).run(law, law.controller().step, lag=0.3)
+    # The gusts of the design add a tenth.
+    assert 0.85 * law.objective < cost < 0.95 * law.objective
+    assert dials.mean(axis=0) == pytest.approx(law.schedule.mean(axis=0), rel=0.02)
 
 
 def test_the_manual_describes_the_affine_law(comm):
