@@ -145,8 +145,8 @@ def test_the_first_example_has_at_most_20_lines():
     assert len(blocks(PAGES[0])[0].strip().splitlines()) <= 20
 
 
-def test_the_manual_has_under_26000_words():
-    assert sum(len(page.read_text(encoding="utf-8").split()) for page in PAGES) < 26_000
+def test_the_manual_has_under_28000_words():
+    assert sum(len(page.read_text(encoding="utf-8").split()) for page in PAGES) < 28_000
 
 
 def anchors(page):

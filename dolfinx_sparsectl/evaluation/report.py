@@ -202,7 +202,8 @@ def _errors(evaluation: Evaluation, regions: Any, band: Any, summary: Summary) -
     words = "The error is the tracked quantity less its target, over the region and over all loads."
     is_course = "steps" in summary.parameters
     if band is not None:
-        accuracy = "5%" if is_course and "samples" in summary.parameters else "1%"
+        has_few_samples = summary.is_nonlinear or (is_course and "samples" in summary.parameters)
+        accuracy = "5%" if has_few_samples else "1%"
         ends = f"{band[0]:g} to {band[1]:g}" if np.ndim(band) else f"up to {band:g} in magnitude"
         words += (
             f" The band is {ends}. The last two columns give the share of the loads at which the "

@@ -1,6 +1,5 @@
 """The record of the devices and the sensors that a design has installed in one problem."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -76,11 +75,6 @@ class Installation:
         """The load of some dials together, as a column."""
         sites = self.catalogue.devices
         return sites.combined(scenario, sites.candidates.units(self.devices) @ dials[:, None])
-
-    def settled(self, scenario: int, dials: Array, deviations: Sequence[Array]) -> Array:
-        """How some dials, and each source's deviation from its mean, move the settled state."""
-        reduced = self.catalogue.setup.reduction.scenarios[scenario]
-        return reduced.change(deviations, self.load_of(scenario, dials))
 
     def reads(self, scenario: int) -> Array:
         """A column for each reading, whose product with a state is that reading."""

@@ -14,7 +14,7 @@ from ..online.signals import Failures
 from ..runtime.parallel import Array
 from ..runtime.progress import warn
 from ..solvers.core.costs import ControlCost
-from ..solvers.horizon.boxed_dual import BoxedModels, DualPoint
+from ..solvers.horizon.boxed_dual import BoxedModels, RunDual
 from ..solvers.horizon.small_model import SmallModel
 from ..storage.schema import DamageError
 from .course_law import CourseLaw, finite, infinite, saved_array
@@ -97,7 +97,7 @@ class BoundedCourseLaw(CourseLaw):
         """What a further unit of effort adds to the objective, about."""
         return self.price
 
-    def solved(self, comm: MPI.Comm, loads: Array) -> DualPoint:
+    def solved(self, comm: MPI.Comm, loads: Array) -> RunDual:
         """The law's own problem, for columns of `[1, ξ]`. Collective."""
         rows = len(self.scale)
         scale = self.scale[:, None]
@@ -111,7 +111,7 @@ class BoundedCourseLaw(CourseLaw):
             [scale * self.controls[:, 1:].real],
             [loads[0]],
         )
-        start = DualPoint(problem, [self.start[..., None] * loads[0]])
+        start = RunDual(problem, [self.start[..., None] * loads[0]])
         point = start.descend(_TOLERANCE, _MOST_STEPS)[0]
         if point.gap > max(_POOR * abs(point.objective), 1e-14 * problem.models[0].constant):
             gap = point.gap / abs(point.objective)

@@ -7,8 +7,8 @@ import numpy as np
 from ..reduction.setup import Setup
 from ..response.course import Fields
 from ..response.load_cases import LoadCase
-from ..response.loading import Loading
 from ..response.nonlinear_course import BaseRun, linearised_course, true_steps
+from ..response.run_columns import Loading
 from ..runtime.parallel import Array
 
 

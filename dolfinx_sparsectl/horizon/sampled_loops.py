@@ -18,8 +18,8 @@ from ..linalg.tall import inner
 from ..online.signals import Failures
 from ..response.course import Course, Fields
 from ..response.load_cases import LoadCase
-from ..response.loading import Loading
 from ..response.nonlinear_course import TrueStep, true_steps
+from ..response.run_columns import Loading
 from ..runtime.errors import NewtonError
 from ..runtime.parallel import Array
 from ..runtime.progress import progress_bar

@@ -8,7 +8,7 @@ import numpy as np
 from ..linalg.sparse import LinearMap
 from ..linalg.tall import combine, inner, orthonormalise, row_dots
 from ..response.course import Course
-from ..response.loading import Loading
+from ..response.run_columns import Loading
 from ..runtime.errors import InputError, SolverError
 from ..runtime.parallel import Array, largest, on_root, total
 from ..solvers.horizon.certified import Run, SweepErrors
@@ -25,7 +25,7 @@ _AT_ONCE = 64
 
 
 class CourseModel:
-    """The `Projected` model of some runs, which starts with no state at all. Collective.
+    """The `CorrectableModel` of some runs, which starts with no state at all. Collective.
 
     Args:
         loading: The mean run and the modes.

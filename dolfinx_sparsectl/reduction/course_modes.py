@@ -9,7 +9,7 @@ import numpy as np
 from ..linalg.noise import white_noise
 from ..linalg.tall import eigenpairs, inner, orthonormalise, row_dots, whitening
 from ..response.course import Course
-from ..response.loading import Loading
+from ..response.run_columns import Loading
 from ..runtime.parallel import Array, offset, sum_arrays
 from ..runtime.progress import progress_bar
 from .modes import TOLERANCE

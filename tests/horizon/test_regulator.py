@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from dolfinx_sparsectl.linalg.theta_scheme import ThetaScheme
-from dolfinx_sparsectl.solvers.horizon.regulator import Regulator
+from dolfinx_sparsectl.solvers.horizon.regulator import RunRegulator
 from dolfinx_sparsectl.solvers.horizon.small_model import SmallModel
 
 SIZE = 4
@@ -35,7 +35,7 @@ def test_the_forces_are_the_gains_times_their_own_adjoint(order, steps_differ):
         model = random_model(order, steps, count)
         ports = np.random.default_rng(0).standard_normal((count, SIZE, 2))
         couplings = ports @ ports.transpose(0, 2, 1)
-        regulator = Regulator.of(model, couplings)
+        regulator = RunRegulator.of(model, couplings)
         states, adjoint = regulator.solve(model.loads, model.weights[:, None] * model.pulls)
         forces = (couplings @ adjoint.transpose(1, 0, 2)).transpose(1, 0, 2)
         assert np.allclose(model.states(forces), states, rtol=0, atol=1e-9)

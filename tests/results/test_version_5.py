@@ -1,7 +1,8 @@
 """Every release must open these saves in the folder `version_5`. Never write them again.
 
 `affine`, `bounded` and `schedule` are from `designed` in `horizon/test_course_results.py`. Each was
-saved on three ranks. `following` is from `designed(0.01)` in `horizon/test_following.py`, on one.
+saved on three ranks. `following` is from `designed(0.01)` in `horizon/test_following.py`,
+and `nonlinear` from `gusty` in `nonlinear/test_nonlinear_fields.py`. Those were saved on one rank.
 """
 
 import re
@@ -12,6 +13,8 @@ import numpy as np
 import pytest
 from horizon.rods import Rod
 from horizon.test_course_results import BETA, KINDS, Runs, design, stated, values
+from nonlinear import sheets
+from nonlinear.test_nonlinear_fields import dense_objective
 from results.specimens import data_folder, first_rank
 from storage.test_damage import rewrite
 from storage.test_storage import first_ranks
@@ -52,6 +55,13 @@ def test_a_controller_follows_its_schedule_on_a_radiating_rod(comm):
     # The gusts of the design add a tenth.
     assert 0.85 * law.objective < cost < 0.95 * law.objective
     assert dials.mean(axis=0) == pytest.approx(law.schedule.mean(axis=0), rel=0.02)
+
+
+def test_a_law_for_a_radiating_sheet_delivers_its_objective(comm):
+    law, gusts = sc.load(SAVES / "nonlinear", comm), sheets.gusts()
+    expected = dense_objective(law, gusts, sheets.at_nodes(gusts), beta=sheets.BETA)
+    assert law.objective == pytest.approx(expected, rel=1e-6)
+    assert 0 < law.linearisation_error < 1
 
 
 def test_the_manual_describes_the_affine_law(comm):

@@ -16,9 +16,9 @@ from ..area.relaxation import TOLERANCE, interior
 from ..area.rounding import Neighbours, Rounding
 from ..core.costs import ControlCost
 from ..core.solution import Iteration
-from .boxed_dual import DualPoint
+from .boxed_dual import RunDual
 from .boxed_price import MOST_STEPS, boxed_models
-from .certified import CertifiedCost, Projected, Run
+from .certified import CertifiedCost, CorrectableModel, Run
 from .fixed_gains import Adapted, FixedGains, GainSystem
 
 # The relative gap to which a control with bounds is found for each density.
@@ -26,7 +26,7 @@ _INNER = 1e-7
 
 
 class DensityInTime(Density):
-    """The relaxed objective at one density, on `Projected` models and without bounds."""
+    """The relaxed objective at one density, on small models and without bounds."""
 
     def _minimisers(self, gains: Array) -> list[Any]:
         return [FixedGains(self.cost, model, gains) for model in self.models]
@@ -65,7 +65,7 @@ class BoxedDensityInTime(DensityInTime):
     def __init__(
         self,
         cost: ControlCost,
-        models: Sequence[Projected],
+        models: Sequence[CorrectableModel],
         theta: Array,
         ends: tuple[Array, Array],
         start: list[Array],
@@ -76,9 +76,9 @@ class BoxedDensityInTime(DensityInTime):
         self._ends = ends
         problem = boxed_models(cost, models, 0.0, ends, theta)
         # All densities of one search share their start, which is the latest solution.
-        start[:] = DualPoint(problem, list(start)).descend(_INNER, MOST_STEPS)[0].states
+        start[:] = RunDual(problem, list(start)).descend(_INNER, MOST_STEPS)[0].states
         self._start = start
-        self._point = DualPoint(problem, list(start), everywhere=True)
+        self._point = RunDual(problem, list(start), everywhere=True)
         self.squares = 2 * cost.alpha * np.maximum(self._point.conjugates, 0)
         self.slope = -total(cost.comm, self.gradient @ theta)
         self.value = self._point.objective
@@ -130,7 +130,7 @@ class RelaxedArea(CertifiedCost):
     def __init__(
         self,
         cost: ControlCost,
-        models: Sequence[Projected],
+        models: Sequence[CorrectableModel],
         area: float,
         ends: tuple[Array, Array] | None,
         keys: Keys,

@@ -17,7 +17,7 @@ from ..core.line_search import MOST_TRIALS, Bracket
 from ..core.solution import Iteration
 from ..price.proximal import BoxedCost, Slope, stack, unstack
 from .certified import Run
-from .regulator import Regulator
+from .regulator import RunRegulator
 from .small_model import SmallModel, check_model_fits, during, flat
 
 # The entries of the controls that are worked on at once, and those whose slopes are kept.
@@ -94,7 +94,7 @@ class BoxedModels:
             forces += (shapes[rows].T @ part).reshape(forces.shape)
 
 
-class DualPoint:
+class RunDual:
     """The dual at one x̃ for each scenario. Collective.
 
     Attributes:
@@ -153,7 +153,7 @@ class DualPoint:
         return self._new_slopes() if self._kept_slopes is None else iter(self._kept_slopes)
 
     @cached_property
-    def regulators(self) -> list[Regulator]:
+    def regulators(self) -> list[RunRegulator]:
         """For each scenario, the regulator of the gains that are free, in the mean over columns."""
         problem, cost = self.problem, self.problem.cost
         entries = (6 * m.scheme.order * m.steps * m.size**2 for m in problem.models)
@@ -171,7 +171,7 @@ class DualPoint:
                 rows = np.flatnonzero(column)
                 scaled = np.sqrt(column[rows])[:, None] * shapes[rows]
                 coupling[:] = scaled.T @ scaled
-        return [*map(Regulator.of, problem.models, sum_each(cost.comm, sums))]
+        return [*map(RunRegulator.of, problem.models, sum_each(cost.comm, sums))]
 
     def _hessian(self, steps: Sequence[Array]) -> list[Array]:
         problem, models = self.problem, self.problem.models
@@ -207,7 +207,7 @@ class DualPoint:
             count += 1
         return step, count
 
-    def step(self) -> tuple["DualPoint | None", int]:
+    def step(self) -> tuple["RunDual | None", int]:
         """Take a damped Newton step, if one still lowers the dual, and count its CG steps."""
         direction, cg_steps = self._newton_step()
         slope = self._dot(self.residuals, direction)
@@ -215,7 +215,7 @@ class DualPoint:
             return None, cg_steps
         # The dual is the gap less the objective, which are as inexact as the models' constants.
         round_off = 1e-14 * sum(abs(model.constant) for model in self.problem.models)
-        trial, best = DualPoint(self.problem, _along(self.states, 1.0, direction)), None
+        trial, best = RunDual(self.problem, _along(self.states, 1.0, direction)), None
         rise = trial.gap - trial.objective - self.gap + self.objective
         if rise < min(1e-4 * slope, -round_off) or (rise <= round_off and trial.gap < self.gap):
             return trial, cg_steps
@@ -225,10 +225,10 @@ class DualPoint:
                 best = trial
             if bracket.narrow(np.array([reached])).all():
                 break
-            trial = DualPoint(self.problem, _along(self.states, bracket.lengths[0], direction))
+            trial = RunDual(self.problem, _along(self.states, bracket.lengths[0], direction))
         return best, cg_steps
 
-    def descend(self, goal: float, most_steps: int) -> tuple["DualPoint", list[Iteration]]:
+    def descend(self, goal: float, most_steps: int) -> tuple["RunDual", list[Iteration]]:
         """Go on until the models' relative gap is below `goal`."""
         point, steps = self, list[Iteration]()
         allowed: int | None = None

@@ -7,8 +7,8 @@ import numpy as np
 from ...runtime.parallel import Array, Mask
 from ..core.costs import ControlCost
 from ..core.solution import Iteration
-from .boxed_dual import BoxedModels, DualPoint
-from .certified import UNUSED, CertifiedCost, Projected, Run
+from .boxed_dual import BoxedModels, RunDual
+from .certified import UNUSED, CertifiedCost, CorrectableModel, Run
 
 # Newton steps on one model, after which true sweeps check that the model is still worth it.
 MOST_STEPS = 100
@@ -16,7 +16,7 @@ MOST_STEPS = 100
 
 def boxed_models(
     cost: ControlCost,
-    models: Sequence[Projected],
+    models: Sequence[CorrectableModel],
     beta: float,
     ends: tuple[Array, Array],
     density: Array,
@@ -37,7 +37,7 @@ class PriceInBox(CertifiedCost):
     def __init__(
         self,
         cost: ControlCost,
-        models: Sequence[Projected],
+        models: Sequence[CorrectableModel],
         tol: float,
         beta: float,
         ends: tuple[Array, Array],
@@ -55,7 +55,7 @@ class PriceInBox(CertifiedCost):
     def minimise_small(self, goal: float, most_steps: int) -> tuple[list[Run], list[Iteration]]:
         """By Newton steps on the dual, whose control has no pointwise gap."""
         problem = boxed_models(self.cost, self.models, self._beta, self._ends, 1.0 * self._layout)
-        start = DualPoint(problem, [model.run.dual for model in self.models])
+        start = RunDual(problem, [model.run.dual for model in self.models])
         point, steps = start.descend(goal, min(most_steps, MOST_STEPS))
         self.price = point.price
         self.gains = self._layout * point.gains

@@ -75,7 +75,7 @@ class SweepErrors:
     adjoint: Array
 
 
-class Projected(Protocol):
+class CorrectableModel(Protocol):
     """A small model of one scenario, which true sweeps correct. The methods are collective.
 
     Attributes:
@@ -124,7 +124,7 @@ class CertifiedCost(ABC):
             models. With zero only those of a model that is too large do, and with `None` none.
     """
 
-    def __init__(self, cost: ControlCost, models: Sequence[Projected], tol: float) -> None:
+    def __init__(self, cost: ControlCost, models: Sequence[CorrectableModel], tol: float) -> None:
         self.cost = cost
         self.models = models
         self.tol = tol
@@ -149,7 +149,7 @@ class CertifiedCost(ABC):
         excess = np.maximum(self.slack + errors, 0)
         return total(self.cost.comm, self.cost.weights * excess**2) / (2 * self.cost.alpha)
 
-    def certify(self, models: Sequence[Projected]) -> Certificate:
+    def certify(self, models: Sequence[CorrectableModel]) -> Certificate:
         """The true objective, and a bound on the duality gap."""
         tracking = sum(model.errors.tracking for model in models)
         gap = sum(model.errors.state for model in models)
@@ -157,7 +157,7 @@ class CertifiedCost(ABC):
         return Certificate(tracking, tracking + self.price, gap)
 
     def minimise(
-        self, models: Sequence[Projected], certificate: Certificate, most_steps: int
+        self, models: Sequence[CorrectableModel], certificate: Certificate, most_steps: int
     ) -> tuple[list[Run], list[Iteration]]:
         """Enrich the models, and minimise as closely as the next sweeps will be able to tell."""
         state = sum(model.errors.state for model in models)

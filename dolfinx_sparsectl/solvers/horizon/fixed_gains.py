@@ -9,8 +9,8 @@ from ...linalg.tall import combine, eigenpairs, row_dots, row_pieces
 from ...runtime.parallel import Array, Indices, sum_arrays, sum_each, total
 from ..core.costs import ControlCost
 from ..core.woodbury import NewtonSystem
-from .certified import Projected, Run
-from .regulator import Regulator
+from .certified import CorrectableModel, Run
+from .regulator import RunRegulator
 from .small_model import during, flat
 
 # Newton's systems leave out this share of the adjoint's square.
@@ -18,7 +18,7 @@ _FAINT = 1e-4
 
 
 class Adapted:
-    """One scenario under a control that adapts to further forces, as a `Regulator` does.
+    """One scenario under a control that adapts to further forces, as a `RunRegulator` does.
 
     Attributes:
         shapes: Q.
@@ -31,7 +31,7 @@ class Adapted:
         self,
         cost: ControlCost,
         shapes: Array,
-        regulator: Regulator,
+        regulator: RunRegulator,
         coefficients: Array,
         coupling: Array,
     ) -> None:
@@ -92,7 +92,7 @@ class FixedGains(Adapted):
         constant: The minimum plus `½ ⟨P, D P⟩`.
     """
 
-    def __init__(self, cost: ControlCost, model: Projected, gains: Array) -> None:
+    def __init__(self, cost: ControlCost, model: CorrectableModel, gains: Array) -> None:
         small = model.small
         active = np.flatnonzero(gains)
         coupling = np.zeros((small.size, small.size))
@@ -101,7 +101,7 @@ class FixedGains(Adapted):
             scaled *= np.sqrt(gains[active[piece], None])
             coupling += scaled.T @ scaled
         coupling = sum_arrays(cost.comm, coupling)
-        regulator = Regulator.of(small, coupling[None])
+        regulator = RunRegulator.of(small, coupling[None])
         self._gains = gains
         self._states, adjoint = regulator.solve(small.loads, small.weights[:, None] * small.pulls)
         super().__init__(cost, model.shapes, regulator, adjoint, coupling)

@@ -10,7 +10,7 @@ from ...runtime.parallel import Array, Indices, Mask, total
 from ..core.costs import ControlCost
 from ..core.solution import Iteration
 from ..price.support_price import Point
-from .certified import UNUSED, CertifiedCost, Projected, Run
+from .certified import UNUSED, CertifiedCost, CorrectableModel, Run
 from .fixed_gains import FixedGains, GainSystem
 
 # Newton steps on one model, after which true sweeps check that the model is still worth it.
@@ -18,7 +18,7 @@ _MOST_STEPS = 50
 
 
 class PointInTime(Point):
-    """The reduced objective at one ρ, on `Projected` models."""
+    """The reduced objective at one ρ, on small models."""
 
     def _minimisers(self, gains: Array) -> list[Any]:
         return [FixedGains(self.cost, model, gains) for model in self.models]
@@ -54,7 +54,7 @@ class FreePrice(CertifiedCost):
     def __init__(
         self,
         cost: ControlCost,
-        models: Sequence[Projected],
+        models: Sequence[CorrectableModel],
         tol: float,
         beta: float,
         options: Options,

@@ -14,13 +14,13 @@ from .doubling import Doubling, TimeSpan, shifted_inverse, times
 from .small_model import SmallModel, each_step
 
 
-class Regulator(ABC):
+class RunRegulator(ABC):
     """Minimises a `model`'s tracking cost plus `½ fᵀ G⁺ f` over the forces f."""
 
     model: SmallModel
 
     @staticmethod
-    def of(model: SmallModel, couplings: Array) -> "Regulator":
+    def of(model: SmallModel, couplings: Array) -> "RunRegulator":
         """The regulator with a G for each step, or one for all."""
         reaches = model.from_forces @ couplings @ model.from_forces.transpose(0, 2, 1)
         if len(reaches) == 1:
@@ -41,7 +41,7 @@ class Regulator(ABC):
         return -self.solve(forces, np.zeros((size, steps + 1, columns)))[1]
 
 
-class _EqualSteps(Regulator):
+class _EqualSteps(RunRegulator):
     """By `Doubling`, once a step's own state w and adjoint φ are eliminated.
 
     They meet `w = from_past x + loads + reach φ` and `φ = pulls − metric w + Rᵀ p′`. Here R is that
@@ -114,7 +114,7 @@ class _Stage:
     feedback: Array
 
 
-class _RiccatiSweep(Regulator):
+class _RiccatiSweep(RunRegulator):
     """Step by step, with a reach for each."""
 
     def __init__(self, model: SmallModel, reaches: Array) -> None:

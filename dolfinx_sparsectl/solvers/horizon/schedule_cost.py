@@ -12,7 +12,7 @@ from ...runtime.parallel import Array, Indices, total
 from ..core.costs import ControlCost
 from ..core.solution import Iteration
 from ..selection.candidates import Candidates
-from .certified import CertifiedCost, Projected, Run
+from .certified import CertifiedCost, CorrectableModel, Run
 from .schedule_program import ScheduleProgram
 from .small_model import during, each_step
 
@@ -68,11 +68,11 @@ class Chosen:
     numbers: Indices
     ratings: Ratings
 
-    def shapes(self, model: Projected) -> Array:
+    def shapes(self, model: CorrectableModel) -> Array:
         """The small force of each row of their scaled controls. Collective."""
         return self.candidates.share_rows(model.shapes, self.numbers)
 
-    def program(self, model: Projected, alpha: float) -> ScheduleProgram:
+    def program(self, model: CorrectableModel, alpha: float) -> ScheduleProgram:
         """Their program, on a model of all candidates. Collective."""
         small = model.unmixed
         ratings = self.ratings
@@ -107,7 +107,7 @@ class ScheduleCost(CertifiedCost):
     def __init__(
         self,
         cost: ControlCost,
-        models: Sequence[Projected],
+        models: Sequence[CorrectableModel],
         tol: float,
         chosen: Chosen,
         best: Callable[[int], tuple[Array, Array | float]],
@@ -149,7 +149,7 @@ class ScheduleCost(CertifiedCost):
             self._reach = np.sqrt(square / len(ratings.roots)) or np.inf
         return runs, [Iteration(0.0, 0.0, 0, 1.0)]
 
-    def _run(self, model: Projected, scaled: Array) -> Run:
+    def _run(self, model: CorrectableModel, scaled: Array) -> Run:
         small = model.small
         lags = self._chosen.ratings.by_dial(self._chosen.ratings.lags)
         acting = lag_matrices(lags, small.steps, small.scheme.theta) @ scaled

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ...runtime.parallel import Array, Indices
-from .certified import Projected
+from .certified import CorrectableModel
 from .schedule_cost import lag_matrices
 from .schedule_program import coupling_of, felt_by
 
@@ -62,7 +62,9 @@ class KnotModel:
     uncontrolled: float
 
     @classmethod
-    def of(cls, model: Projected, polygons: Polygons, forces: Array | None = None) -> "KnotModel":
+    def of(
+        cls, model: CorrectableModel, polygons: Polygons, forces: Array | None = None
+    ) -> "KnotModel":
         """From a model as it is now. The rows of `forces` may stand for its own unit forces."""
         small = model.small
         forces = np.eye(small.size) if forces is None else forces

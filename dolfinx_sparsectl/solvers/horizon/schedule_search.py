@@ -9,7 +9,7 @@ from ...runtime.parallel import Array, Indices, on_root
 from ..core.costs import ControlCost
 from ..core.solution import Certificate
 from ..selection.candidates import Candidates
-from .certified import Projected
+from .certified import CorrectableModel
 from .schedule_cost import Chosen, Ratings, ScheduleCost
 from .schedule_knots import KnotModel, Polygons
 from .schedule_program import ScheduleProgram
@@ -46,7 +46,11 @@ class ScheduleModel:
     """
 
     def __init__(
-        self, models: Sequence[Projected], candidates: Candidates, ratings: Ratings, alpha: float
+        self,
+        models: Sequence[CorrectableModel],
+        candidates: Candidates,
+        ratings: Ratings,
+        alpha: float,
     ) -> None:
         self.models = models
         self._candidates = candidates
@@ -92,7 +96,7 @@ class ScheduleModel:
     def exchange_gains(self, chosen: Indices) -> None:
         """No table is faster than `gains`."""
 
-    def _score_of(self, chosen: Chosen, models: Sequence[Projected]) -> ScheduleScore:
+    def _score_of(self, chosen: Chosen, models: Sequence[CorrectableModel]) -> ScheduleScore:
         """The score of one choice, at the cost of its own forces alone."""
         knots = [KnotModel.of(model, self.polygons, chosen.shapes(model)) for model in models]
         units = np.eye(len(chosen.numbers) * self._candidates.size)
