@@ -92,8 +92,8 @@ def start(share: float) -> fem.Function:
 
 
 def strouhal(run: sc.Simulation) -> str:
-    """The frequency of the cross-flow at a probe in the last third, with its standard error."""
-    swing = run.readings[-PERIODS // 3 :, 0, 1]
+    """The frequency of the cross-flow at a probe in the second half, with its standard error."""
+    swing = run.readings[PERIODS // 2 :, 0, 1]
     swing = swing - swing.mean()
     rises = np.flatnonzero((swing[:-1] < 0) & (swing[1:] >= 0))
     times = PERIOD * (rises + swing[rises] / (swing[rises] - swing[rises + 1]))

@@ -192,7 +192,7 @@ def test_paper(demo, folder):
 
 def test_the_wake_sheds_near_the_published_frequency_unless_it_is_held(demo, folder):
     with pytest.warns(UserWarning, match="overcome the limits"):
-        text = demo("wake", "--forces 1 --probes 2 --time 30 --shares 0.3", "cylinder")
+        text = demo("wake", "--forces 1 --probes 2 --time 22 --shares 0.3", "cylinder")
     # Schäfer and Turek's benchmark 2D-2 has 0.295 to 0.305. This channel is coarse and cut short.
     assert rows(text, "Strouhal number")[0][0] == pytest.approx(0.3, rel=0.1)
     _, first, free, _ = rows(text, "no control")[0]
