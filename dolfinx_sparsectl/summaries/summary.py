@@ -8,7 +8,7 @@ import numpy as np
 from ..runtime.parallel import Array
 from ..runtime.table import counted
 from ..solvers.core.solution import Iteration
-from .devices import Actuator, Devices, SensorTable
+from .devices import Actuator, Devices, SensorTable, idle_among
 from .parts import Parts
 
 # A larger layout gap mostly measures the looseness of the bound, and not the design.
@@ -173,16 +173,18 @@ class Summary:
         text = f"its objective is off by {self.linearisation_error:.2%}"
         if not self.parameters["true_adjoints"]:
             return f"{text}; the law, and any gap or comparison, are its own"
+        if self.restrictions is not None:
+            return f"{text}; the law is corrected for that, but not the comparisons"
         count = self.parameters.get("samples")
-        return f"{text}; the law is corrected by true adjoints" + f" of {count} samples" * bool(
-            count
-        )
+        samples = f" of {count} samples" * bool(count)
+        return f"{text}; the law is corrected by true adjoints{samples}"
 
     def _costs(self, comparisons: list[tuple[str, str]]) -> list[tuple[str, str]]:
         origin = f" (refitted from {self.layout_beta:.4g})" * (self.layout_beta != self.beta)
-        error = f" ± {self.standard_error:.1e}" * bool(self.standard_error)
+        is_visible = self.standard_error > 1e-8 * self.objective
+        error = f" ± {self.standard_error:.1e}" if is_visible else ""
         without = f"uncontrolled {self.uncontrolled_objective:.6e}"
-        idle = [i for i, d in enumerate(self.devices) if isinstance(d, Actuator) and d.idle]
+        idle = idle_among(self.devices)
         budget = f" of {self.parameters['budget']:.10g}" if "budget" in self.parameters else ""
         if (gap := self.layout_gap) is not None:
             verdict = f"no layout is more than {gap:.2%} better"
