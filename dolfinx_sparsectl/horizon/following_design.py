@@ -153,6 +153,9 @@ def feedforward(
         middles = (np.arange(timing.steps) + 0.5) * timing.step
         for index in np.flatnonzero(np.isfinite(installed.rate_limits)):
             dials[:, index] = np.interp(edges[:-1] + period / 2, middles, schedule[:, index])
+    # Nothing acts within the delay, so the periods after it make up for that.
+    late = dials[delay : 2 * delay]
+    late += dials[: len(late)] - installed.limits.off()
     dials[:delay] = installed.limits.off()
     dials[delay:] = within(dials[delay:], installed.limits, installed.rate_limits * period)
     return dials

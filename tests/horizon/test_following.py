@@ -33,7 +33,7 @@ def _designed(emission, delay):
     return sc.place(run, **parts(rate_limit=emission and 2), period=PERIOD, delay=delay)
 
 
-def sampled(rod, design, make, count=48):
+def sampled(rod, design, make, count=72):
     """The mean cost of runs with opposite loads and errors, and its standard error."""
 
     def signed(seed, sign):
@@ -84,6 +84,11 @@ def test_the_mean_run_costs_what_the_rod_does(comm, emission):
     design = sc.place(rods.horizon(comm, emission=emission), **parts() | exact, period=PERIOD)
     cost = Rod(emission).run(design, design.controller().step, lag=LAG)[0]
     assert design.objective == pytest.approx(cost, rel=5e-3)
+
+
+def test_the_schedule_makes_up_for_a_delay():
+    """Two periods without heat would leave the rod 0.2 too cold for long, and cost fourfold."""
+    assert designed(delay=2).objective < 2 * designed().objective
 
 
 def test_after_the_end_the_last_data_are_held():
