@@ -13,7 +13,7 @@ from ..field.priced_run import FieldRun, Method, PricedRun, unrestricted_objecti
 from ..hardware.catalogue import Catalogue
 from ..hardware.request import Request
 from ..horizon.field_design import CourseAreas, CourseRun, deterministic_course, unrestricted_course
-from ..horizon.following_design import Design, Following
+from ..horizon.following_design import Following, PlaceHardware
 from ..horizon.relinearised import is_nonlinear
 from ..horizon.schedule_design import place_schedule
 from ..nonlinear.course_designs import (
@@ -73,7 +73,7 @@ _LINEAR = Designer(
 
 
 def _horizon_hardware(
-    schedules: Design, following: Following, request: Request, catalogue: Catalogue
+    schedules: PlaceHardware, following: Following, request: Request, catalogue: Catalogue
 ) -> Result:
     if request.gap is not None:
         raise InputError("gap is not supported for a Horizon, whose devices have no lower bound.")

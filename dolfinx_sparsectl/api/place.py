@@ -14,7 +14,7 @@ from ..problem.hardware import Actuators, Sensors
 from ..reduction.reduce import Solvable, comm_of, setup_of
 from ..reduction.setup import Setup
 from ..results.path import SolutionPath
-from ..results.result import Result, relabelled
+from ..results.result import Result, no_worse
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Mask, collective, interruptible, require
@@ -206,10 +206,6 @@ def _purchase_curve(setup: Setup, request: Request, budgets: Sequence[float]) ->
     with progress_bar(setup.nodes.comm, "curve", "budgets", len(budgets)) as bar:
         for budget in budgets:
             result = _place_hardware(replace(request, budget=budget), catalogue.within(budget))
-            if results and (cheaper := results[-1]).objective < result.objective:
-                # More money can buy the same. A bound may pass a sampled objective by its error.
-                bound = result.lower_bound and min(result.lower_bound, cheaper.objective)
-                result = relabelled(cheaper, parameters=result.parameters, lower_bound=bound)
-            results.append(result)
+            results.append(no_worse(result, results[-1] if results else None))
             bar.update()
     return SolutionPath(results)

@@ -32,12 +32,12 @@ def controller_examples(plan: ControllerPlan) -> Examples:
     longest = max(1, int(math.log(_MOST_GROWTH) / growth))
     length = min(_CALLS + plan.delay, longest)
     runs = [[*_calls(plan, size, length)] for size in _SIZES]
-    course = _reference(plan)
-    if course.calls:
-        runs.append([*_on_schedule(plan, min(course.calls + _CALLS // 2, longest))])
+    reference = _reference(plan)
+    if reference.calls:
+        runs.append([*_on_schedule(plan, min(reference.calls + _CALLS // 2, longest))])
     takeover = [*_calls(plan, _SIZES[0], min(length, _CALLS // 2))]
     slip = _SIZES[0] * _usual_dials(plan) * scatter(0, len(law.D))
-    applied = course.dials_before(law) + slip
+    applied = reference.dials_before(law) + slip
     takeover[0] = replace(takeover[0], calls="TAKE_OVER_AND_STEP", applied=applied)
     calls = [call for run in (*runs, takeover) for call in _answered(plan, run)]
     matrices = [law.metric]
@@ -52,9 +52,9 @@ def _reference(plan: ControllerPlan) -> Reference:
 
 def _on_schedule(plan: ControllerPlan, length: int) -> Iterator[Example]:
     """The arguments of a run on the planned readings."""
-    course = _reference(plan)
+    reference = _reference(plan)
     for index in range(length):
-        readings = course.planned_readings(index, plan.laws[Failures()])
+        readings = reference.planned_readings(index, plan.laws[Failures()])
         yield Example("STEP" if index else "INIT_AND_STEP", readings, None, None, readings[:0])
 
 
@@ -69,10 +69,10 @@ def _calls(plan: ControllerPlan, size: float, length: int) -> Iterator[Example]:
     law, mean = plan.laws[Failures()], plan.blueprint.mean
     sensors = plan.reading_shape[0]
     usual = size * _usual_dials(plan)
-    course = _reference(plan)
+    reference = _reference(plan)
     for index in range(length):
         errors = size * law.spread * scatter(index, len(law.spread))
-        readings = course.planned_readings(index, law) + errors
+        readings = reference.planned_readings(index, law) + errors
         inputs = applied = None
         if index % 4 == 1 and mean.input_loads is not None:
             change = telling_inputs(mean.hessian, mean.input_loads, usual)

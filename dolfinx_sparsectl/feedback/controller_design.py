@@ -61,22 +61,16 @@ class ControllerDesign:
 
 
 def design_controller(
-    models: Sequence[InstalledModel], delay: int, seed: int, demands: Demands
-) -> ControllerDesign:
+    models: Sequence[InstalledModel], delay: int, seed: int, demands: Demands, objective: float
+) -> ControllerDesign | None:
     """Design one controller for all scenarios. Collective.
 
-    It competes with the best constant dials, and with the controller of each single scenario.
+    It competes with the best constant dials, and with the controller of each single scenario. It
+    gives `None` as soon as no controller can reach `objective`.
 
     Raises:
         UnstabilisableError: If none is found.
     """
-    return _designed([*map(grown, models)], delay, seed, demands)
-
-
-def design_rival(
-    models: Sequence[InstalledModel], delay: int, seed: int, demands: Demands, objective: float
-) -> ControllerDesign | None:
-    """Like `design_controller`, but `None` as soon as no controller can reach an objective."""
     scenarios = []
     for model in models:
         scenarios.append(grown(model, objective))

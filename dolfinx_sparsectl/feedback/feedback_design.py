@@ -20,7 +20,7 @@ from ..runtime.errors import InputError
 from ..runtime.progress import log, stage, warn
 from ..runtime.search_progress import begin_stage, note_objective
 from ..solvers.core.solution import Iteration
-from .controller_design import ControllerDesign, design_rival
+from .controller_design import ControllerDesign, design_controller
 from .controller_files import ratings_of
 from .demands import demands_of, warn_of_sums
 from .dynamics import dynamics_of
@@ -71,7 +71,7 @@ def place_in_time(
             demands = demands_of(request, installed)
             ceiling = np.inf if best is None else best[0].judgement.objective
             try:
-                design = design_rival(models, request.delay, request.seed, demands, ceiling)
+                design = design_controller(models, request.delay, request.seed, demands, ceiling)
             except UnstabilisableError as error:
                 errors.append(error)
                 continue

@@ -5,7 +5,7 @@ from dataclasses import replace
 from typing import Protocol
 
 from ..reduction.setup import Setup
-from ..results.result import Result, relabelled
+from ..results.result import Result, no_worse
 from ..runtime.errors import InputError
 from ..runtime.parallel import Mask, largest, total
 from ..runtime.progress import stage
@@ -74,13 +74,18 @@ def check_area(setup: Setup, bounds: Bounds | None, coverage: float) -> None:
         )
 
 
+def require_alpha(setup: Setup, bounds: Bounds | None) -> None:
+    """Refuse an area for α = 0."""
+    if not setup.reduction.cost.alpha:
+        raise InputError(_NO_ALPHA if bounds is None else _NO_ALPHA_WITH_BOUNDS)
+
+
 class FieldAreas:
     """The `AreaRun` of a settled, linear PDE."""
 
     def __init__(self, setup: Setup, bounds: Bounds | None, seed: int) -> None:
         cost, settings = setup.reduction.cost, {"tol": ProjectedNIRLS().tol}
-        if not cost.alpha:
-            raise InputError(_NO_ALPHA if bounds is None else _NO_ALPHA_WITH_BOUNDS)
+        require_alpha(setup, bounds)
         self._setup = setup
         self._bounds = bounds
         self._seed = seed
@@ -118,11 +123,10 @@ class FieldAreas:
         layout = FixedLayout(
             setup, ProjectedNIRLS(), 0.0, solution.support, self._bounds, self._seed
         )
-        result, last = self._reporter.result(0.0, solution, layout.refit), self._last
-        if self._sampled is not None and last is not None and last.objective < result.objective:
+        result = self._reporter.result(0.0, solution, layout.refit)
+        if self._sampled is not None:
             # A layout that is better on the design's samples need not be so on fresh ones.
-            bound = min(result.lower_bound or 0.0, last.objective)
-            result = relabelled(last, parameters=result.parameters, lower_bound=bound)
+            result = no_worse(result, self._last)
         self._last = result
         return result
 

@@ -222,11 +222,11 @@ def saved_array(saved: SavedLaw, name: str, *shape: int | tuple[int, ...]) -> Ar
     return array
 
 
-def finite(values: Array) -> Array:
+def without_infinity(values: Array) -> Array:
     """The values with `HUGE` for infinity."""
     return np.clip(values, -HUGE, HUGE)
 
 
-def infinite(values: Array) -> Array:
-    """The inverse of `finite`."""
+def with_infinity(values: Array) -> Array:
+    """The inverse of `without_infinity`."""
     return np.where(abs(values) < HUGE, values, np.copysign(np.inf, values))

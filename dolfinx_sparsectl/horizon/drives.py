@@ -11,8 +11,8 @@ from ..laws.scaling import scaled_controls
 from ..laws.testbed import Testbed
 from ..linalg.tall import combine, row_dots
 from ..runtime.parallel import Array, sum_arrays
-from ..solvers.horizon.schedule_cost import lag_matrices
 from ..solvers.horizon.small_model import during
+from ..solvers.schedule.schedule_cost import lag_matrices
 
 # A dial this close to a limit, as a share of its range in the run, is at it.
 _AT_LIMIT = 1e-5

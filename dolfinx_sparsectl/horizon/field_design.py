@@ -11,7 +11,7 @@ from ..field.coverage import PricedSolution
 from ..field.priced_run import DEFAULT_METHOD, Method
 from ..reduction.reduce import Solvable, setup_of
 from ..reduction.setup import Setup
-from ..results.result import Result
+from ..results.result import Result, no_worse
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Mask, largest, total
@@ -65,12 +65,12 @@ class FieldRequest:
 class CourseRun:
     """The `PricedRun` of a horizon."""
 
-    def __init__(self, setup: Setup, method: Method, bounds: Bounds | None) -> None:
+    def __init__(self, setup: Setup, method: Method, bounds: Bounds | None, seed: int = 0) -> None:
         if not isinstance(method, ProjectedNIRLS):
             raise InputError(
                 f"{type(method).__name__} is not supported for a Horizon. Leave out method=."
             )
-        self._request = FieldRequest(bounds, True, 0, asdict(method))
+        self._request = FieldRequest(bounds, True, seed, asdict(method))
         self._solver = self._request.solver(setup)
 
     @property
@@ -130,6 +130,7 @@ class CourseAreas:
             )
         self._request = FieldRequest(bounds, True, seed, asdict(DEFAULT_METHOD))
         self._solver = self._request.solver(setup)
+        self._last: Result | None = None
         self.layouts: dict[float, Mask] = {}
 
     def result(self, coverage: float) -> Result:
@@ -159,7 +160,9 @@ class CourseAreas:
             history=history + solution.history,
             lower_bound=bound,
         )
-        return self._request.result(solver, 0.0, solution, coverage=coverage)
+        result = self._request.result(solver, 0.0, solution, coverage=coverage)
+        self._last = no_worse(result, self._last)
+        return self._last
 
     def _best(self, relaxed: RelaxedArea, starts: list[Mask]) -> Mask:
         """Improve the best of some layouts, and again on the corrected models while that pays."""

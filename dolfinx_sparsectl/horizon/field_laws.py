@@ -17,7 +17,7 @@ from ..solvers.core.costs import ControlCost
 from ..solvers.horizon.boxed_dual import BoxedModels, RunDual
 from ..solvers.horizon.small_model import SmallModel
 from ..storage.schema import DamageError
-from .course_law import CourseLaw, finite, infinite, saved_array
+from .course_law import CourseLaw, saved_array, with_infinity, without_infinity
 from .course_summary import CourseSummary
 from .drives import FieldDrive
 
@@ -128,7 +128,7 @@ class BoundedCourseLaw(CourseLaw):
 
     def drive(self, testbed: Testbed, scenario: int) -> FieldDrive:
         """The shapes and the bounds in a problem."""
-        return FieldDrive(testbed, scenario, self.controls[:, 1:], finite(self.ends))
+        return FieldDrive(testbed, scenario, self.controls[:, 1:], without_infinity(self.ends))
 
     def encode(self) -> dict[str, Any]:
         """The price, and the order of the PDE."""
@@ -166,11 +166,14 @@ class BoundedCourseLaw(CourseLaw):
 
     def row_table(self) -> Array:
         """The mean, the variance, the bounds and the scale."""
-        return np.column_stack([super().row_table(), finite(self.ends), self.scale])
+        return np.column_stack([super().row_table(), without_infinity(self.ends), self.scale])
 
     @classmethod
     def decode_rows(cls, table: Array) -> dict[str, Any]:
         """The same."""
         if table.shape[1] != 5 or np.any(table[:, 2] > table[:, 3]) or np.any(table[:, 4] <= 0):
             raise DamageError("the bounds do not fit the law")
-        return super().decode_rows(table) | {"ends": infinite(table[:, 2:4]), "scale": table[:, 4]}
+        return super().decode_rows(table) | {
+            "ends": with_infinity(table[:, 2:4]),
+            "scale": table[:, 4],
+        }

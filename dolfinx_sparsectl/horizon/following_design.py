@@ -28,15 +28,16 @@ from ..results.result import Result, record_of
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, on_root
 from ..runtime.progress import log, stage, warn
-from ..solvers.horizon.schedule_qp import within
+from ..solvers.schedule.schedule_qp import within
 from ..summaries.parts import Parts
 from .course_results import mean_squares
 from .course_summary import horizon_parameters
 from .following_law import FollowingLaw, FollowingSummary
 from .following_loops import Followed, FollowingLoop
 from .mean_runs import MeanPlant, averaged, count_periods
+from .relinearised import mean_alone
 
-Design = Callable[[Request, Catalogue], Result]
+PlaceHardware = Callable[[Request, Catalogue], Result]
 
 # A controller holds its schedule as a table with a row for each period.
 _MOST_PERIODS = 100_000
@@ -44,16 +45,6 @@ _MOST_PERIODS = 100_000
 _MUCH_SPREAD = 0.5
 # A planned run that costs so many times what its schedule promised is worth a warning.
 _COARSE = 1.5
-
-
-def mean_alone(setup: Setup) -> Setup:
-    """The same horizon with its loads at their mean."""
-    courses = []
-    for modes in setup.courses:
-        none = tuple(own[:, :0] for own in modes.functionals)
-        modes = replace(modes, resolved=modes.resolved[:, :0], functionals=none, count=0)
-        courses.append(replace(modes, variance=0.0, omitted=0.0, error=0.0))
-    return replace(setup, courses=tuple(courses))
 
 
 @dataclass(frozen=True)
@@ -65,8 +56,8 @@ class Following:
         controllers: Designs a controller for a settled problem.
     """
 
-    schedules: Design
-    controllers: Design
+    schedules: PlaceHardware
+    controllers: PlaceHardware
 
     def place(self, request: Request, catalogue: Catalogue) -> Result:
         """The design for a request with sensors and a period."""

@@ -15,6 +15,7 @@ from ..feedback.judgement import InstalledModel
 from ..laws.outcome import Outcome, RandomState
 from ..laws.testbed import Testbed
 from ..online.compensator import Compensator
+from ..online.estimates import Estimate
 from ..online.limited_loop import LoopCost
 from ..online.linear_loop import LinearLoop
 from ..online.plan import ControllerPlan
@@ -181,7 +182,7 @@ class FollowingLoop:
             seed = (self._testbed.seed, 41, len(pairs))
             pairs += share_out(self._comm, partial(runs.pair, seed), _PAIRS)
             costs = [pair.tracking.mean() + prices @ pair.squares / 2 for pair in pairs]
-            error = float(np.std(costs, ddof=1)) / len(pairs) ** 0.5
+            error = Estimate.of(np.array(costs)).error
             if error <= _PRECISION * scale or len(pairs) * periods >= _PERIODS:
                 return pairs, error
 

@@ -8,11 +8,11 @@ from ..reduction.setup import Setup
 from ..response.course import Fields
 from ..response.load_cases import LoadCase
 from ..response.nonlinear_course import BaseRun, linearised_course, true_steps
-from ..response.run_columns import Loading
+from ..response.run_columns import RunColumns
 from ..runtime.parallel import Array
 
 
-def whole_states(loading: Loading, controls: Fields | None) -> Iterator[Array]:
+def whole_states(loading: RunColumns, controls: Fields | None) -> Iterator[Array]:
     """Go through the steps with the state of each run. Collective."""
     base = loading.course.base
     for stretch, states in loading.run(controls):
@@ -36,7 +36,7 @@ class OneRun:
         self, setup: Setup, scenario: int, deviations: Sequence[Array], controls: Fields
     ) -> None:
         self._course = setup.courses[scenario].course
-        loading = Loading(self._course, [own[:, None] for own in deviations])
+        loading = RunColumns(self._course, [own[:, None] for own in deviations])
         self._loading = loading.mixed(np.ones((len(loading.mix), 1)))
         self._controls = controls
 
@@ -95,7 +95,7 @@ class TrueRun(OneRun):
         assert course.pde is not None
         own = linearised_course(course.pde, course.recipe, self._run, self._last)
         zeros = [np.zeros((len(f.moments.mean), 0)) for f in course.response.forcings]
-        self._loading = Loading(own, zeros)
+        self._loading = RunColumns(own, zeros)
         self._controls = lambda stretch: loads[:, stretch]
         return super().adjoint(step)
 

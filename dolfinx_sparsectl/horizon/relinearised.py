@@ -28,6 +28,16 @@ def as_linear(setup: Setup) -> Setup:
     return replace(setup, courses=tuple(courses))
 
 
+def mean_alone(setup: Setup) -> Setup:
+    """The same horizon with its loads at their mean."""
+    courses = []
+    for modes in setup.courses:
+        none = tuple(own[:, :0] for own in modes.functionals)
+        modes = replace(modes, resolved=modes.resolved[:, :0], functionals=none, count=0)
+        courses.append(replace(modes, variance=0.0, omitted=0.0, error=0.0))
+    return replace(setup, courses=tuple(courses))
+
+
 def mean_control_loads(testbed: Testbed, laws: Sequence[Any]) -> list[Array]:
     """For each scenario, the load of a `CourseLaw` at the mean loads, with a column per step."""
     steps, loads = len(testbed.setup.courses[0].course.steps), []

@@ -19,7 +19,7 @@ from ..online.signals import Failures
 from ..response.course import Course, Fields
 from ..response.load_cases import LoadCase
 from ..response.nonlinear_course import TrueStep, true_steps
-from ..response.run_columns import Loading
+from ..response.run_columns import RunColumns
 from ..runtime.errors import NewtonError
 from ..runtime.parallel import Array
 from ..runtime.progress import progress_bar
@@ -63,7 +63,7 @@ def excess_costs(
     with progress_bar(course.response.comm, "true runs", "steps", samples.count * steps) as bar:
         for draws in samples.chunks():
             controls, count = controls_of(draws), len(draws.names)
-            loading = Loading(course, draws.deviations)
+            loading = RunColumns(course, draws.deviations)
             mix = np.vstack([np.ones(count), np.eye(len(loading.mix) - 1, count)])
             linear.append(loading.mixed(mix).costs(controls))
             costs = []

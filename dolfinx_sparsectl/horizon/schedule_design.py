@@ -23,9 +23,9 @@ from ..runtime.memory import check_fits
 from ..runtime.parallel import Array, Indices, collective, largest
 from ..runtime.progress import progress_bar, stage, warn
 from ..solvers.core.solution import Iteration
-from ..solvers.horizon.schedule_cost import Ratings
-from ..solvers.horizon.schedule_finals import Finals
-from ..solvers.horizon.schedule_search import ScheduleModel
+from ..solvers.schedule.schedule_cost import Ratings
+from ..solvers.schedule.schedule_finals import Finals
+from ..solvers.schedule.schedule_search import ScheduleModel
 from ..static.static_choice import listed_choices, search_of
 from ..summaries.devices import Devices
 from .course_loops import Judged

@@ -14,9 +14,9 @@ from ..linalg.scalars import Scalars
 from ..online.limits import Limits
 from ..online.signals import Failures, entries_of
 from ..runtime.parallel import Array
-from ..solvers.horizon.schedule_program import ScheduleProgram
+from ..solvers.schedule.schedule_program import ScheduleProgram
 from ..storage.schema import DamageError
-from .course_law import CourseLaw, finite, infinite, saved_array
+from .course_law import CourseLaw, saved_array, with_infinity, without_infinity
 from .course_summary import ScheduleSummary
 from .drives import DeviceDrive
 
@@ -73,7 +73,10 @@ class ScheduleLaw(CourseLaw):
     def arrays(self) -> dict[str, Array]:
         """The timeline and the program."""
         program = self.program
-        limits = {"limits": finite(program.limits.table), "rates": finite(program.max_steps)}
+        limits = {
+            "limits": without_infinity(program.limits.table),
+            "rates": without_infinity(program.max_steps),
+        }
         return super().arrays() | {"hessian": program.hessian, "loads": program.loads} | limits
 
     @classmethod
@@ -83,12 +86,12 @@ class ScheduleLaw(CourseLaw):
         if saved.amplitudes != math.prod(shape):
             raise DamageError("the dials do not fit the devices")
         size = saved.amplitudes * saved.summary.parameters["steps"]
-        table = infinite(saved_array(saved, "limits", shape[0], math.prod(shape[1:]), 3))
+        table = with_infinity(saved_array(saved, "limits", shape[0], math.prod(shape[1:]), 3))
         program = ScheduleProgram(
             saved_array(saved, "hessian", size, size),
             saved_array(saved, "loads", size, 1 + saved.projected),
             Limits(table),
-            infinite(saved_array(saved, "rates", saved.amplitudes)),
+            with_infinity(saved_array(saved, "rates", saved.amplitudes)),
         )
         lower, upper, radii = np.moveaxis(table, 2, 0)
         if np.any(lower > upper) or np.any(radii <= 0) or np.any(program.max_steps <= 0):

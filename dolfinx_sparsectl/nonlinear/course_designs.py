@@ -15,8 +15,7 @@ from ..hardware.catalogue import Catalogue
 from ..hardware.request import Request
 from ..horizon.course_results import mean_squares
 from ..horizon.field_design import CourseAreas, CourseRun, deterministic_course
-from ..horizon.following_design import mean_alone
-from ..horizon.relinearised import as_linear, with_own_modes
+from ..horizon.relinearised import as_linear, mean_alone, with_own_modes
 from ..horizon.sampled_loops import SampledLoops, excess_costs, fresh_samples
 from ..horizon.schedule_design import place_schedule
 from ..online.signals import Failures
@@ -26,7 +25,7 @@ from ..reduction.setup import Setup
 from ..response.course import Course
 from ..response.load_cases import LoadCase
 from ..response.nonlinear_course import true_steps
-from ..results.result import Result, record_of, relabelled
+from ..results.result import Result, no_worse, record_of
 from ..runtime.errors import NewtonError
 from ..runtime.parallel import Array, Mask, largest
 from ..runtime.progress import stage, warn
@@ -42,7 +41,7 @@ _MOST_LAYOUTS = 3
 _NEAR = 0.05
 
 
-class Finisher:
+class CourseDesigner:
     """Makes the results of the designs for one nonlinear horizon. The methods are collective.
 
     Args:
@@ -120,8 +119,8 @@ class Finisher:
 
     def _refit(self, design: CourseDesign, other: Solvable | None) -> Result:
         setup = design.setup if other is None else setup_of(other, like=design.setup)
-        finisher = self if other is None else Finisher(setup)
-        return finisher.result(finisher.settle(_fixed(design.linear.result), setup))
+        designer = self if other is None else CourseDesigner(setup)
+        return designer.result(designer.settle(_fixed(design.linear.result), setup))
 
     def best_layout(
         self, search: Design, start: Setup, greedy: Design | None = None
@@ -176,9 +175,11 @@ class SettledSolution(Solution):
 class NonlinearCourseRun:
     """The `PricedRun` of a nonlinear horizon."""
 
-    def __init__(self, setup: Setup, method: Method, bounds: Bounds | None) -> None:
-        self._linear: Callable[[Setup], CourseRun] = lambda own: CourseRun(own, method, bounds)
-        self._finisher = Finisher(setup)
+    def __init__(self, setup: Setup, method: Method, bounds: Bounds | None, seed: int = 0) -> None:
+        self._linear: Callable[[Setup], CourseRun] = lambda own: CourseRun(
+            own, method, bounds, seed
+        )
+        self._designer = CourseDesigner(setup)
         self._first = self._last = setup
 
     @property
@@ -193,7 +194,7 @@ class NonlinearCourseRun:
             run = self._linear(setup)
             return run.result(run.attempt(beta))
 
-        found = self._finisher.settle(design, self._last)
+        found = self._designer.settle(design, self._last)
         self._last, result = found.setup, found.linear.result
         figures = Certificate(
             result.tracking_error, result.objective, result.gap * result.objective
@@ -206,12 +207,12 @@ class NonlinearCourseRun:
     def result(self, trial: PricedSolution) -> Result:
         """The result of any earlier attempt."""
         assert isinstance(trial.solution, SettledSolution)
-        return self._finisher.result(trial.solution.design)
+        return self._designer.result(trial.solution.design)
 
 
 def unrestricted_nonlinear_course(setup: Setup, bounds: Bounds | None, seed: int) -> float:
     """The objective with actuators everywhere."""
-    run = NonlinearCourseRun(setup, DEFAULT_METHOD, bounds)
+    run = NonlinearCourseRun(setup, DEFAULT_METHOD, bounds, seed)
     return run.result(run.attempt(0.0)).objective
 
 
@@ -219,9 +220,9 @@ def deterministic_nonlinear_course(
     setup: Setup, beta: float, bounds: Bounds | None, settings: dict[str, Any]
 ) -> Result:
     """One control for all loads."""
-    finisher = Finisher(setup)
+    designer = CourseDesigner(setup)
     design = partial(deterministic_course, beta=beta, bounds=bounds, settings=settings)
-    return finisher.result(finisher.settle(design, setup))
+    return designer.result(designer.settle(design, setup))
 
 
 class NonlinearCourseAreas:
@@ -229,7 +230,7 @@ class NonlinearCourseAreas:
 
     def __init__(self, setup: Setup, bounds: Bounds | None, seed: int) -> None:
         self._linear: Callable[[Setup], CourseAreas] = lambda own: CourseAreas(own, bounds, seed)
-        self._finisher = Finisher(setup)
+        self._designer = CourseDesigner(setup)
         self._setup = setup
         self._last: Result | None = None
         self.layouts: dict[float, Mask] = {}
@@ -242,10 +243,9 @@ class NonlinearCourseAreas:
             areas.layouts = dict(self.layouts)
             return areas.result(coverage)
 
-        design, found = self._finisher.best_layout(search, self._setup)
-        result = self._finisher.result(design, method=found.method, parameters=found.parameters)
-        if self._last is not None and self._last.objective < result.objective:
-            result = relabelled(self._last, parameters=result.parameters)
+        design, found = self._designer.best_layout(search, self._setup)
+        result = self._designer.result(design, method=found.method, parameters=found.parameters)
+        result = no_worse(result, self._last)
         self._setup, self._last = design.setup, result
         self.layouts[coverage] = record_of(result).support
         return result
@@ -255,12 +255,12 @@ def nonlinear_schedule(
     request: Request, catalogue: Catalogue, is_mean_alone: bool = False
 ) -> Result:
     """Devices with their schedules."""
-    finisher, start = Finisher(catalogue.setup, is_mean_alone), catalogue.setup
+    designer, start = CourseDesigner(catalogue.setup, is_mean_alone), catalogue.setup
 
     def search(setup: Setup, is_greedy: bool = False) -> Result:
         # The candidates are the same for every linearisation.
         return place_schedule(request, replace(catalogue, setup=setup), is_greedy=is_greedy)
 
     if catalogue.devices.constraints.number_of_choices() == 1:
-        return finisher.result(finisher.settle(search, start))
-    return finisher.result(finisher.best_layout(search, start, partial(search, is_greedy=True))[0])
+        return designer.result(designer.settle(search, start))
+    return designer.result(designer.best_layout(search, start, partial(search, is_greedy=True))[0])

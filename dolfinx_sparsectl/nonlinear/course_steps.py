@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ..horizon.following_design import mean_alone
 from ..horizon.relinearised import (
     about_runs,
     as_linear,
+    mean_alone,
     mean_control_loads,
     runs_under,
     with_own_modes,
@@ -84,9 +84,7 @@ def distance(setup: Setup, other: Setup) -> float:
     return max(_dot(setup, moves, moves), 0.0) ** 0.5
 
 
-def settle(
-    design: Design, setup: Setup, tolerance: float, rounds: int = 0, most: int = _MOST_ROUNDS
-) -> CourseDesign:
+def settle(design: Design, setup: Setup, tolerance: float, rounds: int = 0) -> CourseDesign:
     """Design until the linearisation is that about the design's own mean run. Collective.
 
     Args:
@@ -94,10 +92,9 @@ def settle(
         setup: The first linearisation. The modes of all others are found anew if it has any.
         tolerance: The mismatch to reach.
         rounds: The designs so far.
-        most: The most further ones.
     """
     share, last = 1.0, None
-    for number in range(1, most + 1):
+    for number in range(1, _MOST_ROUNDS + 1):
         linear = LinearDesign.of(design, as_linear(setup))
         record = record_of(linear.result)
         testbed = record.testbed(linear.setup, record.installation)
@@ -108,7 +105,7 @@ def settle(
         mismatch = _dot(setup, move, move) / (2 * scale) if scale > 0 else 0.0
         linear = replace(linear, rounds=rounds + number, mismatch=mismatch)
         log(setup.nodes.comm, f"linearisation {linear.rounds}: mismatch {mismatch:.1e}")
-        if mismatch <= tolerance or number == most:
+        if mismatch <= tolerance or number == _MOST_ROUNDS:
             break
         if last is not None:
             # The steps can overshoot. Two in a row tell by how much, as in Aitken's relaxation.

@@ -21,7 +21,7 @@ from ..solvers.core.costs import SparseProblem, Tracking
 from ..solvers.core.solution import Certificate, Iteration, Solution
 from ..solvers.core.surrogate import Surrogate
 from .pricing import Pricing
-from .true_tracking import Iterated
+from .true_tracking import TrueSolve
 
 # The earlier controls that are combined.
 _MEMORY = 6
@@ -44,7 +44,7 @@ class TrueCost(Protocol):
     def linear(self) -> Tracking:
         """The cost in the linearisation."""
 
-    def evaluate(self, control: Array, near: Iterated | None) -> Iterated:
+    def evaluate(self, control: Array, near: TrueSolve | None) -> TrueSolve:
         """Solve the PDE and its adjoint."""
 
 
@@ -67,7 +67,7 @@ class Centre:
     slopes: list[Array] | None = None
 
     @classmethod
-    def of(cls, points: Sequence[Iterated]) -> "Centre":
+    def of(cls, points: Sequence[TrueSolve]) -> "Centre":
         """That of the true solves of each scenario."""
         names = ("value", "control", "adjoint", "image")
         return cls(*([getattr(point, name) for point in points] for name in names))
@@ -90,7 +90,7 @@ class Descent:
         self._comm = problem.cost.comm
         self._factors = [own.linear.factor for own in costs]
         self._stiffness = 1.0
-        self.points: list[Iterated] = []
+        self.points: list[TrueSolve] = []
 
     def solve(self, pricing: Pricing, tol: float, max_passes: int) -> Solution:
         """Descend until the true adjoints leave a relative gap of `tol`."""
@@ -165,13 +165,13 @@ class Descent:
             raise
         return centre, True
 
-    def _step(self, pricing: Pricing, centre: Centre, tol: float) -> tuple[list[Iterated], Centre]:
+    def _step(self, pricing: Pricing, centre: Centre, tol: float) -> tuple[list[TrueSolve], Centre]:
         """Minimise the model about a centre, and solve the true PDE there."""
         problem, models = self._models(centre)
         with stage("optimise"):
             controls = pricing.minimise(problem, models, tol).controls
         self._factors = [model.factor / np.sqrt(self._stiffness) for model in models]
-        near: Sequence[Iterated | None] = self.points or [None] * len(controls)
+        near: Sequence[TrueSolve | None] = self.points or [None] * len(controls)
         with stage("certify"):
             points = [c.evaluate(z, p) for c, z, p in zip(self._costs, controls, near, strict=True)]
         # The model's adjoint at its minimum is a subgradient of the control's cost.

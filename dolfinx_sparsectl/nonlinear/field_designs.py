@@ -5,7 +5,7 @@ from dataclasses import asdict, dataclass, replace
 from functools import cached_property, partial
 from typing import Any
 
-from ..field.area import FieldAreas
+from ..field.area import FieldAreas, require_alpha
 from ..field.bounds import Bounds, refuse_free_control
 from ..field.coverage import PricedSolution
 from ..field.deterministic import constant_field
@@ -14,7 +14,7 @@ from ..field.priced_run import DEFAULT_METHOD, FieldRun, Method
 from ..laws.record import LawRecord
 from ..reduction.reduce import Solvable, setup_of
 from ..reduction.setup import Setup
-from ..results.result import Result, record_of, relabelled
+from ..results.result import Result, no_worse, record_of
 from ..runtime.errors import InputError
 from ..runtime.parallel import Mask, total
 from ..solvers.core.solution import Certificate, Solution
@@ -168,7 +168,7 @@ class NonlinearAreas:
     """The `AreaRun` of a nonlinear PDE. Linearisations choose a layout, true adjoints its law."""
 
     def __init__(self, setup: Setup, bounds: Bounds | None, seed: int) -> None:
-        FieldAreas(setup, bounds, seed)  # It refuses what no linearisation could serve.
+        require_alpha(setup, bounds)
         idle_objective(setup)
         self._setup = setup
         self._task = FieldTask(0.0, asdict(DEFAULT_METHOD), bounds, seed=seed)
@@ -182,11 +182,7 @@ class NonlinearAreas:
         fits = [LinearDesign.of(partial(self._law, own, labels), own.setup) for own in designs[-2:]]
         best = min(fits, key=lambda fit: fit.result.objective)
         best.warn()
-        result = best.result
-        if self._last is not None and self._last.objective < result.objective:
-            result = relabelled(
-                self._last, parameters=self._last.parameters | {"coverage": coverage}
-            )
+        result = no_worse(best.result, self._last)
         self._setup, self._last = best.setup, result
         self.layouts[coverage] = record_of(result).support
         return result

@@ -16,7 +16,7 @@ from ..solvers.core.costs import ControlCost, SparseProblem
 from ..solvers.price.proximal import BoxedCost
 from .descent import Descent
 from .pricing import Pricing
-from .true_tracking import Iterated, TrueTracking
+from .true_tracking import TrueSolve, TrueTracking
 
 # The relative gap to aim at, and the one that will do. The control's error goes with its root.
 _TOLERANCE, _ENOUGH, _MOST_PASSES = 1e-12, 1e-8, 100
@@ -55,7 +55,7 @@ class _OnGains:
         controls[self._rows] = self._roots * block
         return controls
 
-    def evaluate(self, control: Array, near: Iterated | None) -> Iterated:
+    def evaluate(self, control: Array, near: TrueSolve | None) -> TrueSolve:
         point = self._cost.evaluate(self._spread(control), near)
         adjoint, image = self._felt(point.adjoint), self._felt(point.image)
         return replace(point, control=control, adjoint=adjoint, image=image)

@@ -17,7 +17,7 @@ _ADJOINT = 1e-8
 
 
 @dataclass(frozen=True)
-class Iterated:
+class TrueSolve:
     """One scenario's control, with what the true PDE and its linearisation make of it.
 
     Attributes:
@@ -98,7 +98,7 @@ class TrueTracking:
         means = self._amplitudes.mean(axis=0)[:, None]
         return control[:, : len(means)] @ means / np.sqrt(self._probability)
 
-    def evaluate(self, control: Array, near: Iterated | None) -> Iterated:
+    def evaluate(self, control: Array, near: TrueSolve | None) -> TrueSolve:
         """Solve all samples and their adjoints, from those of a control `near` this one."""
         response, count, leading = self._response, *self._amplitudes.shape
         root = np.sqrt(self._probability)
@@ -119,7 +119,7 @@ class TrueTracking:
         value = self._probability * costs.mean() + self._unsampled - total(response.comm, rest) / 2
         means = np.hstack(adjoint_states) @ self._amplitudes * (root / count)
         adjoint[:, :leading] = response.actuation.apply_transpose(means)
-        return Iterated(control, float(value), adjoint, image, changes, states, adjoint_states)
+        return TrueSolve(control, float(value), adjoint, image, changes, states, adjoint_states)
 
     def solve(
         self, cases: Sequence[LoadCase], guesses: Sequence[Array], starts: Sequence[Array] | None

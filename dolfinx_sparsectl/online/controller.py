@@ -224,7 +224,7 @@ class Controller:
             An array in the order of `devices`, with further axes for a vector control.
         """
         plan, sensors = self._plan, self._plan.reading_shape[0]
-        course, call = self._reference, self._call
+        reference, call = self._reference, self._call
         failures = Failures.read(failed_devices, failed_sensors, plan.dial_shape[0], sensors)
         absent = (*read_indices(missing, "missing", sensors), *failures.sensors)
         seen = read_entries(readings, "readings", plan.reading_shape, absent)
@@ -237,7 +237,7 @@ class Controller:
         is_new = memory.answered != old.answered
         due = self._dials[0] if self._dials else memory.law.mean_dials + self._dial_shift
         last = self._dials[-1] if self._dials else due
-        carried = course.carried(call, last)
+        carried = reference.carried(call, last)
         fault = 0 * due if applied is None else applied - due
         with np.errstate(over="ignore", invalid="ignore"):
             jump = FADING * self._jump * (abs(self._jump) > 1e-12 * abs(due))
@@ -274,10 +274,10 @@ class Controller:
             self._allow_for_move(rest, law)
         news = np.where(np.isnan(known), 0.0, innovation)
         # A schedule errs like the small model: in proportion to how far it is from rest.
-        offsets = course.planned_readings(call, law) - law.mean_readings + self._reading_shift
+        offsets = reference.planned_readings(call, law) - law.mean_readings + self._reading_shift
         outliers = self._monitor.outliers(news, due + fault - law.mean_dials, offsets)
-        answer = course.dials_about_rest(call, dials - self._dial_shift)
-        ends_schedule = call + 1 == course.calls
+        answer = reference.dials_about_rest(call, dials - self._dial_shift)
+        ends_schedule = call + 1 == reference.calls
         self._past.append(Period(known, answer, fault, change, law, memory.state, ends_schedule))
         if not self._dials:
             self._dials.extend([due] * plan.delay)

@@ -8,7 +8,7 @@ import numpy as np
 from ..linalg.sparse import LinearMap
 from ..linalg.tall import combine, inner, orthonormalise, row_dots
 from ..response.course import Course
-from ..response.run_columns import Loading
+from ..response.run_columns import RunColumns
 from ..runtime.errors import InputError, SolverError
 from ..runtime.parallel import Array, largest, on_root, total
 from ..solvers.horizon.certified import Run, SweepErrors
@@ -33,13 +33,15 @@ class CourseModel:
         chances: The weight of each run in the objective.
         ports: The map from scaled controls to loads.
         constant: What the runs leave out of the objective.
-
-    Attributes:
-        costs: The true tracking cost of the latest control, for each step and the end.
     """
 
     def __init__(
-        self, loading: Loading, amplitudes: Array, chances: Array, ports: LinearMap, constant: float
+        self,
+        loading: RunColumns,
+        amplitudes: Array,
+        chances: Array,
+        ports: LinearMap,
+        constant: float,
     ) -> None:
         course = self._course = loading.course
         self._comm = course.response.comm
@@ -97,8 +99,7 @@ class CourseModel:
             felt = self._ports.apply_transpose(errors)
             squares += row_dots(felt, felt)
             self._sketches[1].add(adjoints, self._signed(errors))
-        self.costs = costs.sum(axis=1)
-        tracking = float(course.weights @ self.costs) + self._constant
+        tracking = float(course.weights @ costs.sum(axis=1)) + self._constant
         self.errors = SweepErrors(tracking, max(total(self._comm, missed), 0.0) / 2, squares)
         return tracking, run
 

@@ -9,7 +9,7 @@ import numpy as np
 from ..linalg.noise import white_noise
 from ..linalg.tall import eigenpairs, inner, orthonormalise, row_dots, whitening
 from ..response.course import Course
-from ..response.run_columns import Loading
+from ..response.run_columns import RunColumns
 from ..runtime.parallel import Array, offset, sum_arrays
 from ..runtime.progress import progress_bar
 from .modes import TOLERANCE
@@ -51,7 +51,7 @@ class CourseModes:
         return self.resolved[:, : self.count]
 
     @cached_property
-    def loading(self) -> Loading:
+    def loading(self) -> RunColumns:
         """The mean run and a run for each mode."""
         return loading_of(self.course, self.directions)
 
@@ -74,11 +74,13 @@ class CourseModes:
         return squares / len(self.course.steps)
 
 
-def loading_of(course: Course, directions: Array) -> Loading:
+def loading_of(course: Course, directions: Array) -> RunColumns:
     """The mean run, and a run for each of some directions of the white noise. Collective."""
     forcings = course.response.forcings
     parts = np.split(directions, np.cumsum([len(own.moments.keys) for own in forcings])[:-1])
-    return Loading(course, [f.moments.root.apply(p) for f, p in zip(forcings, parts, strict=False)])
+    return RunColumns(
+        course, [f.moments.root.apply(p) for f, p in zip(forcings, parts, strict=False)]
+    )
 
 
 def find_course_modes(course: Course, modes: int | None) -> CourseModes:

@@ -1,1 +1,1 @@
-"""The PDE as linear maps on real blocks."""
+"""The true PDE and its adjoint on real blocks: linear or nonlinear, and settled or in time."""

@@ -23,7 +23,6 @@ def solve_refined(
     blocks: Sequence[Array],
     transpose: bool,
     tolerance: float,
-    shift: float | None = None,
     starts: Sequence[Array] | None = None,
 ) -> list[Array]:
     """Solve on the free rows with one matrix for each group, by iterative refinement. Collective.
@@ -34,7 +33,6 @@ def solve_refined(
         blocks: The loads of each matrix.
         transpose: Whether to solve with the transposes.
         tolerance: The error of each column, relative to its length.
-        shift: That of the matrices' stage in time, if it is known.
         starts: Guesses at the solutions.
     """
     solutions = [np.zeros(b.shape) for b in blocks] if starts is None else list(starts)
@@ -44,8 +42,8 @@ def solve_refined(
     for step in range(_MOST_STEPS):
         if stale:
             like = jacobians.held.get(stale[0])
-            own_shift = like.shift if shift is None and like else shift
-            if jacobians.renew({home: matrices[home].rows() for home in stale}, own_shift):
+            shift = like.shift if like else None
+            if jacobians.renew({home: matrices[home].rows() for home in stale}, shift):
                 raise SingularOperatorError(_SINGULAR)
             exact.update(stale)
             errors |= dict.fromkeys(stale, np.inf)

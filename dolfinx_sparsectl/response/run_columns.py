@@ -13,7 +13,7 @@ from .course import Course, Fields
 _HELD_ENTRIES = 2**24
 
 
-class Loading:
+class RunColumns:
     """Runs of a course, each a combination of its base run and of some deviations of the sources.
 
     A run differs from its share of the base run by `lifted + z`. The first part is known. It has
@@ -48,7 +48,7 @@ class Loading:
         """The number of runs."""
         return self.mix.shape[1]
 
-    def mixed(self, mix: Array) -> "Loading":
+    def mixed(self, mix: Array) -> "RunColumns":
         """The same directions with another `mix`."""
         other = copy(self)
         other.mix = mix
@@ -146,7 +146,7 @@ class Loading:
 
         return course.backward(pulls, self.columns)
 
-    def in_parts(self) -> Iterator[tuple[slice, "Loading"]]:
+    def in_parts(self) -> Iterator[tuple[slice, "RunColumns"]]:
         """The runs in parts whose `adjoints` take little more memory than one run."""
         rows = self._comm.allreduce(len(self._shapes)) / self._comm.size
         width = max(int(_HELD_ENTRIES / (rows * len(self._shares))), 1)

@@ -127,6 +127,15 @@ def relabelled(result: Result, **changes: Any) -> Result:
     return other
 
 
+def no_worse(result: Result, last: Result | None) -> Result:
+    """The next point of a curve: this result, or that for a smaller budget if it is better."""
+    if last is None or result.objective <= last.objective:
+        return result
+    # A bound may pass a sampled objective by its error.
+    bound = result.lower_bound and min(result.lower_bound, last.objective)
+    return relabelled(last, parameters=result.parameters, lower_bound=bound)
+
+
 def record_of(result: Result) -> LawRecord:
     """The laws and the summary that a result holds."""
     return result._record  # noqa: SLF001

@@ -11,8 +11,8 @@ from scipy.linalg.lapack import dpotrf, dpotrs
 from ...online.limits import Limits
 from ...runtime.errors import SolverError
 from ...runtime.parallel import Array, Mask, on_root, share_out
+from ..horizon.small_model import SmallModel, flat
 from .schedule_qp import TOLERANCE, best_within
-from .small_model import SmallModel, flat
 
 # The entries of the small runs that exist at once while a Hessian is made: 32 MiB.
 _AT_ONCE = 2**22

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from ...runtime.parallel import Array, Indices
-from .certified import CorrectableModel
+from ..horizon.certified import CorrectableModel
 from .schedule_cost import lag_matrices
 from .schedule_program import coupling_of, felt_by
 

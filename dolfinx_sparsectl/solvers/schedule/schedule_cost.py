@@ -11,10 +11,10 @@ from ...online.limits import Limits
 from ...runtime.parallel import Array, Indices, total
 from ..core.costs import ControlCost
 from ..core.solution import Iteration
+from ..horizon.certified import CertifiedCost, CorrectableModel, Run
+from ..horizon.small_model import during, each_step
 from ..selection.candidates import Candidates
-from .certified import CertifiedCost, CorrectableModel, Run
 from .schedule_program import ScheduleProgram
-from .small_model import during, each_step
 
 
 @dataclass(frozen=True)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ...runtime.parallel import Array, Indices, on_root
+from ...runtime.parallel import Array, Indices, collective, on_root
 from ..core.costs import ControlCost
 from ..core.solution import Certificate
+from ..horizon.certified import CorrectableModel
 from ..selection.candidates import Candidates
-from .certified import CorrectableModel
 from .schedule_cost import Chosen, Ratings, ScheduleCost
 from .schedule_knots import KnotModel, Polygons
 from .schedule_program import ScheduleProgram
@@ -91,7 +91,9 @@ class ScheduleModel:
         self.report()
         others = self.among(chosen)
         best = on_root(self._comm, lambda: others.unknowns(np.arange(len(chosen))))
-        return self._all().score.gains_beside(others, np.arange(len(chosen)), best)
+        score = self._all().score
+        with collective(self._comm):
+            return score.gains_beside(others, np.arange(len(chosen)), best)
 
     def exchange_gains(self, chosen: Indices) -> None:
         """No table is faster than `gains`."""
