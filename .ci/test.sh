@@ -38,8 +38,9 @@ run() {
 # The whole suite on one rank, as two halves at once. The second reports when the first has.
 run_halves() {
     local first second report status=0
-    mapfile -t first < <(find tests -name 'test_*.py' | LC_ALL=C sort | awk 'NR % 2')
-    mapfile -t second < <(find tests -name 'test_*.py' | LC_ALL=C sort | awk 'NR % 2 == 0')
+    # Files of like size alternate, so that the halves take about as long.
+    mapfile -t first < <(LC_ALL=C find tests -name 'test_*.py' -exec ls -S {} + | awk 'NR % 2' | sort)
+    mapfile -t second < <(LC_ALL=C find tests -name 'test_*.py' -exec ls -S {} + | awk 'NR % 2 == 0' | sort)
     report=$(mktemp)
     # Open MPI would bind both halves to the same core.
     local -x OMP_NUM_THREADS=1 OMPI_MCA_hwloc_base_binding_policy=none

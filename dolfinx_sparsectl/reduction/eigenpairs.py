@@ -172,6 +172,8 @@ def _on_coordinates(
     """
     steps = max(_MOST_STEPS, int(operator.option("eps_max_it", "0")))
     dimension = min(operator.size, start.shape[1] * (steps + 2))
+    if dimension > operator.size / operator.comm.size:  # That is more than a rank's rows.
+        return _on_tall_blocks(operator, start, wanted, tol)
     span = Span(operator.comm, len(start), dimension, 3 * start.shape[1])
     start = span.coordinates(start)
 
