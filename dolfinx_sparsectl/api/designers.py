@@ -1,5 +1,6 @@
 """Which code designs for which kind of problem."""
 
+import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -9,10 +10,10 @@ from ..feedback.feedback_design import place_in_time
 from ..field.area import AreaRun, FieldAreas
 from ..field.bounds import Bounds
 from ..field.deterministic import deterministic_field
-from ..field.priced_run import FieldRun, Method, PricedRun, unrestricted_objective
+from ..field.priced_run import DEFAULT_METHOD, FieldRun, Method, PricedRun
 from ..hardware.catalogue import Catalogue
 from ..hardware.request import Request
-from ..horizon.field_design import CourseAreas, CourseRun, deterministic_course, unrestricted_course
+from ..horizon.field_design import CourseAreas, CourseRun, deterministic_course
 from ..horizon.following_design import Following, PlaceHardware
 from ..horizon.relinearised import is_nonlinear
 from ..horizon.schedule_design import place_schedule
@@ -21,18 +22,17 @@ from ..nonlinear.course_designs import (
     NonlinearCourseRun,
     deterministic_nonlinear_course,
     nonlinear_schedule,
-    unrestricted_nonlinear_course,
 )
 from ..nonlinear.field_designs import (
     NonlinearAreas,
     NonlinearRun,
     nonlinear_deterministic,
-    nonlinear_unrestricted,
 )
 from ..nonlinear.hardware_designs import nonlinear_hardware
 from ..reduction.setup import Setup
 from ..results.result import Result
 from ..runtime.errors import InputError
+from ..runtime.progress import warn
 from ..static.static_design import place_settled
 
 
@@ -41,18 +41,33 @@ class Designer:
     """How one kind of problem answers each call, once the arguments are checked. Collective.
 
     Attributes:
-        priced: For `solve` and `path`.
-        unrestricted: The objective with actuators everywhere, given a seed. It ends a path.
+        priced: For `solve` and `path`, given a seed.
         deterministic: For `solve_deterministic`, given β and the solver's settings.
         areas: For `place` with a coverage, given a seed.
         hardware: For `place` with actuators.
     """
 
-    priced: Callable[[Setup, Method, Bounds | None], PricedRun]
-    unrestricted: Callable[[Setup, Bounds | None, int], float]
+    priced: Callable[[Setup, Method, Bounds | None, int], PricedRun]
     deterministic: Callable[[Setup, float, Bounds | None, dict[str, Any]], Result]
     areas: Callable[[Setup, Bounds | None, int], AreaRun]
     hardware: Callable[[Request, Catalogue], Result]
+
+    def unrestricted(self, setup: Setup, bounds: Bounds | None, seed: int) -> float:
+        """The objective with actuators everywhere, below which no price or budget gets."""
+        if not setup.reduction.cost.alpha:
+            raise InputError(
+                "With alpha=0 a path has no end to be extended to, since beta=0 is ill-posed. Pass "
+                "the betas to path."
+            )
+        # The user does not get this design, so only its objective can be worth a warning.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            run = self.priced(setup, DEFAULT_METHOD, bounds, seed)
+            result = run.result(run.attempt(0.0))
+        if not result.converged:
+            message = "The design with actuators everywhere, which ends the path, did not converge."
+            warn(setup.nodes.comm, f"{message} Its relative gap is {result.gap:.1e}.")
+        return result.objective
 
 
 def _linear_hardware(request: Request, catalogue: Catalogue) -> Result:
@@ -62,14 +77,11 @@ def _linear_hardware(request: Request, catalogue: Catalogue) -> Result:
 
 _NONLINEAR = Designer(
     NonlinearRun,
-    nonlinear_unrestricted,
     nonlinear_deterministic,
     NonlinearAreas,
     nonlinear_hardware,
 )
-_LINEAR = Designer(
-    FieldRun, unrestricted_objective, deterministic_field, FieldAreas, _linear_hardware
-)
+_LINEAR = Designer(FieldRun, deterministic_field, FieldAreas, _linear_hardware)
 
 
 def _horizon_hardware(
@@ -84,14 +96,12 @@ def _horizon_hardware(
 
 _HORIZON = Designer(
     CourseRun,
-    unrestricted_course,
     deterministic_course,
     CourseAreas,
     partial(_horizon_hardware, place_schedule, Following(place_schedule, place_in_time)),
 )
 _NONLINEAR_HORIZON = Designer(
     NonlinearCourseRun,
-    unrestricted_nonlinear_course,
     deterministic_nonlinear_course,
     NonlinearCourseAreas,
     partial(

@@ -5,7 +5,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from ..field.area import SLACK, check_area, least_coverage
+from ..field.area import SLACK, AreaRun, check_area, least_coverage
 from ..field.bounds import Bounds, check_pair, read_bounds
 from ..field.coverage import check_coverage
 from ..hardware.catalogue import Catalogue
@@ -95,9 +95,7 @@ def place(
         return _place_hardware(request, request.on(_set_up(problem_or_model, request)))
     share = check_coverage(comm, coverage)
     setup = _set_up(problem_or_model, request)
-    check_pair(comm, bounds)
-    ends = read_bounds(setup, bounds)
-    run = designer_of(setup).areas(setup, ends, request.seed)
+    ends, run = _areas(setup, bounds, request.seed)
     check_area(setup, ends, share)
     return run.result(share)
 
@@ -166,12 +164,17 @@ def _place_hardware(request: Request, catalogue: Catalogue) -> Result:
     return result
 
 
+def _areas(setup: Setup, bounds: Any, seed: int) -> tuple[Bounds | None, AreaRun]:
+    """The user's bounds at the nodes, and what finds areas within them. Collective."""
+    check_pair(setup.nodes.comm, bounds)
+    ends = read_bounds(setup, bounds)
+    return ends, designer_of(setup).areas(setup, ends, seed)
+
+
 def _area_curve(setup: Setup, budgets: list[float], bounds: Any, seed: int) -> SolutionPath:
     """The best layout for each of some rising shares, or else for the default ones. Collective."""
     comm, results = setup.nodes.comm, []
-    check_pair(comm, bounds)
-    ends = read_bounds(setup, bounds)
-    run = designer_of(setup).areas(setup, ends, seed)
+    ends, run = _areas(setup, bounds, seed)
     smallest = least_coverage(setup, ends)
     budgets = budgets or [share for share in _DEFAULT_COVERAGES if share >= smallest] or [1.0]
     check_area(setup, ends, budgets[0])

@@ -31,7 +31,7 @@ def _lower_prices(
 ) -> tuple[float, Iterator[Result]]:
     designer = designer_of(setup)
     best = designer.unrestricted(setup, bounds, 0)
-    run = designer.priced(setup, method, bounds)
+    run = designer.priced(setup, method, bounds, 0)
     start = min(last.layout_beta, run.beta_max)
     prices = (start * _FURTHER).tolist() if start else []
     return best, (run.result(run.attempt(beta)) for beta in prices)
@@ -77,7 +77,7 @@ def solve(
     if coverage is None:
         beta = checks.shared_real(comm, "beta", beta)
         setup = setup_of(problem_or_model)
-        run = designer_of(setup).priced(setup, method, read_bounds(setup, bounds))
+        run = designer_of(setup).priced(setup, method, read_bounds(setup, bounds), 0)
         return run.result(run.attempt(beta))
 
     budget = check_coverage(comm, coverage)
@@ -89,7 +89,7 @@ def solve(
             "With alpha=0 and an infinite bound the control is a few point masses, whose coverage "
             "only tells the size of the mesh's cells. Give beta."
         )
-    run, seen = designer_of(setup).priced(setup, method, ends), []
+    run, seen = designer_of(setup).priced(setup, method, ends, 0), []
 
     def attempt(beta: float) -> PricedSolution:
         trial = run.attempt(beta)
@@ -142,7 +142,7 @@ def path(
     checks.agree(comm, "betas", prices)
     setup = setup_of(problem_or_model)
     ends = read_bounds(setup, bounds)
-    run, results = designer_of(setup).priced(setup, method, ends), []
+    run, results = designer_of(setup).priced(setup, method, ends, 0), []
     prices = prices or (run.beta_max * np.geomspace(1, 1e-2, 20)).tolist()
     with progress_bar(comm, "path", "solves", len(prices)) as bar:
         for beta in prices:

@@ -8,8 +8,8 @@ from typing import Self
 import numpy as np
 
 from ..linalg.noise import white_noise
+from ..newton.load_cases import LoadCase
 from ..reduction.range_finder import NoiseMap
-from ..response.load_cases import LoadCase
 from ..response.maps import SteadyResponse
 from ..runtime.parallel import Array, Indices
 

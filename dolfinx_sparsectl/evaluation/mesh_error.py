@@ -7,13 +7,13 @@ from functools import partial
 import numpy as np
 
 from ..linalg.noise import white_noise
+from ..newton.nonlinear_pde import NonlinearPDE
 from ..online.signals import Failures
 from ..problem.statement import Statement
 from ..reduction.operating import linearised_setup
 from ..reduction.range_finder import NoiseMap
 from ..reduction.reduce import set_up
 from ..reduction.setup import Nonlinearity, Setup
-from ..response.nonlinear_pde import NonlinearPDE
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, largest, total
 from .richer import richer_statement
@@ -51,7 +51,7 @@ def mesh_error(trial: Trial) -> float:
         # A last step that is large is not yet in that regime.
         if abs(exact - first) < _SETTLING * min(exact, first):
             exact += (exact - first) / (ratio - 1)
-    return exact / own - 1 if own else np.inf if exact else 0.0
+    return _growth(own, exact)
 
 
 def step_error(trial: Trial) -> float:
@@ -77,7 +77,13 @@ def step_error(trial: Trial) -> float:
 
     own, first, second = _own_objective(trial), objective(2), objective(4)
     exact = second + (second - first) / (3 if timing.theta == 0.5 else 1)
-    return exact / own - 1 if own else np.inf if exact else 0.0
+    return _growth(own, exact)
+
+
+def _growth(own: float, exact: float) -> float:
+    if own:
+        return exact / own - 1
+    return np.inf if exact else 0.0
 
 
 def richer_objective(trial: Trial, degrees: int) -> float:

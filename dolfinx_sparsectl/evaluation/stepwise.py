@@ -10,11 +10,11 @@ from ufl.algorithms import extract_type
 
 from ..laws.outcome import RandomState
 from ..reduction.setup import Setup
-from ..response.course import Course
 from ..response.discretise import Discrete
 from ..runtime.parallel import Array
 from ..runtime.progress import progress_bar
 from ..spaces.values import is_ufl
+from ..sweeps.course import Course
 
 
 class _StepParts(Sequence[Discrete]):

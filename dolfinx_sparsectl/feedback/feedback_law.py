@@ -35,7 +35,8 @@ from .dial_loops import settled_loop
 from .dynamics import Dynamics, dynamics_of
 from .in_time import LoopsInTime, RunawayLoops
 from .judgement import InstalledModel
-from .rest import rest_setup, stepper
+from .live_stages import stepper
+from .rest import rest_setup
 
 _HAS_MEMORY = (
     "A design with a period has dials that depend on past readings: get them from "
@@ -61,10 +62,6 @@ class FeedbackSummary(HardwareSummary):
 
     device_properties = ("limits", "amplitude", "rate_limit", "lag")
     sensor_properties = ("noise", "lag", "derivative")
-
-    def headline(self) -> str:
-        """The first line of the printed result."""
-        return super().headline() + ", NOT CONVERGED" * (not self.converged)
 
     def lines(self) -> list[tuple[str, str]]:
         """The labelled lines of the printed result."""

@@ -2,17 +2,21 @@
 
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from ..laws.testbed import Start, Testbed
+from ..newton.load_cases import LoadCase, Stage
+from ..newton.nonlinear_pde import NonlinearPDE
 from ..problem.statement import Statement
-from ..response.load_cases import LoadCase, Stage
-from ..response.nonlinear_pde import NonlinearPDE
 from ..response.pencil import Pencil
-from ..response.recipe import Recipe
 from ..runtime.parallel import Array
+from ..sweeps.recipe import Recipe
+from .dynamics import Dynamics
 from .stage_pdes import StagePDE
+from .stepping import Stepper
 
 # Devices that all lag need so many steps in their shortest lag, and never more than the second
 # number in a period.
@@ -135,3 +139,25 @@ class NewtonStages(RecipeStages):
             f"the run at the time {self._times[stage]:.6g}",
         )
         return self._pde.solve([case], [start + speed / self._shift], _TOLERANCE)[0]
+
+
+def stepper(
+    testbed: Testbed, scenario: int, dynamics: Dynamics, start: Start, seed: int | None
+) -> Stepper:
+    """One scenario of any problem, whose settled and linear form has these `dynamics`."""
+    setup, pencil = testbed.setup, dynamics.pencil
+    assert testbed.installation is not None
+    pde = StagePDE(pencil)
+    if setup.courses:
+        course = setup.courses[scenario].course
+        if course.pde is None:
+            pde = RecipeStages(pencil, course.recipe, setup.statements[scenario])
+        else:
+            pde = NewtonStages(pencil, course.recipe, course.pde, course.base[:, :1])
+    elif setup.nonlinear is not None:
+        true = setup.nonlinear.pdes[scenario]
+        with setup.nonlinear.held():
+            # A callable target may give other values by now.
+            recipe = Recipe(replace(true.stated, target=setup.discrete[scenario].target), {})
+        pde = NewtonStages(pencil, recipe, true, setup.nonlinear.states[scenario])
+    return Stepper(pde, dynamics, testbed.installation, scenario, start, seed)

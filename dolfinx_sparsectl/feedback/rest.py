@@ -1,20 +1,14 @@
-"""The settled problem that a horizon ends in, and the plant of any kind of problem."""
+"""The settled problem that a horizon ends in."""
 
 from contextlib import ExitStack
 from dataclasses import replace
 
-from ..laws.testbed import Start, Testbed
 from ..problem.statement import Statement
 from ..reduction.course_modes import CourseModes
 from ..reduction.reduce import set_up
 from ..reduction.setup import Setup
-from ..response.recipe import Recipe
 from ..runtime.errors import SingularOperatorError
 from ..spaces.fingerprints import frozen
-from .dynamics import Dynamics
-from .live_stages import NewtonStages, RecipeStages
-from .stage_pdes import StagePDE
-from .stepping import Stepper
 
 
 def rest_setup(setup: Setup, size: int | None = None) -> Setup:
@@ -50,25 +44,3 @@ def _last_statement(stated: Statement, modes: CourseModes) -> Statement:
         return last
     late = ("track", "target", "rate", "inertia")
     return replace(last, **{name: frozen(getattr(last, name), last.space.mesh) for name in late})
-
-
-def stepper(
-    testbed: Testbed, scenario: int, dynamics: Dynamics, start: Start, seed: int | None
-) -> Stepper:
-    """One scenario of any problem, whose settled and linear form has these `dynamics`."""
-    setup, pencil = testbed.setup, dynamics.pencil
-    assert testbed.installation is not None
-    pde = StagePDE(pencil)
-    if setup.courses:
-        course = setup.courses[scenario].course
-        if course.pde is None:
-            pde = RecipeStages(pencil, course.recipe, setup.statements[scenario])
-        else:
-            pde = NewtonStages(pencil, course.recipe, course.pde, course.base[:, :1])
-    elif setup.nonlinear is not None:
-        true = setup.nonlinear.pdes[scenario]
-        with setup.nonlinear.held():
-            # A callable target may give other values by now.
-            recipe = Recipe(replace(true.stated, target=setup.discrete[scenario].target), {})
-        pde = NewtonStages(pencil, recipe, true, setup.nonlinear.states[scenario])
-    return Stepper(pde, dynamics, testbed.installation, scenario, start, seed)

@@ -7,14 +7,12 @@ import numpy as np
 
 from ..hardware.catalogue import Catalogue
 from ..hardware.sites import Sites
-from ..linalg.noise import white_noise
 from ..linalg.tall import inner
 from ..online.riccati import balancing
 from ..reduction.galerkin import GalerkinModel
 from ..runtime.parallel import Array, Indices, largest, on_root
 from ..solvers.feedback.continuous import ContinuousPlant, Gramians
 from ..solvers.feedback.separation import Channels, SeparatedPlant
-from ..solvers.selection.candidates import Candidates
 from .dynamics import Dynamics
 
 # The basis grows until the state has this error, or until it has so many states.
@@ -63,11 +61,11 @@ class SearchPlant:
         pencil, shapes = dynamics.pencil, dynamics.shapes
         derivatives = sensors.of_groups("derivative")
         self._kinds = [k for k in range(3) if largest(pencil.comm, derivatives == k)]
-        mixtures = _mixtures(sensors.candidates)
+        mixtures = sensors.candidates.mixtures(_MIXTURES, 9)
         reads = [
             sensors.combined(index, mixtures * (derivatives == k)[:, None]) for k in self._kinds
         ]
-        self._loads = devices.combined(index, _mixtures(devices.candidates))
+        self._loads = devices.combined(index, devices.candidates.mixtures(_MIXTURES, 9))
         self._reads = np.hstack(reads)
         self._derivatives = np.repeat(self._kinds, mixtures.shape[1])
         pencil.check_ports(self._loads, self._reads, self._derivatives, shapes.moves_boundary)
@@ -164,13 +162,6 @@ def shared_rows(sites: Sites[Any], own: Channels, numbers: Indices) -> Channels:
         np.column_stack([own.vectors, own.lags, own.prices]), numbers
     )
     return Channels(rows[:, :-2], rows[:, -2], rows[:, -1])
-
-
-def _mixtures(candidates: Candidates) -> Array:
-    """Weights for `Sites.combined` that stand for all candidates."""
-    if candidates.total * candidates.size <= _MIXTURES:
-        return candidates.units(candidates.numbers(np.arange(len(candidates.keys))))
-    return white_noise(candidates.row_keys(), 9, _MIXTURES)
 
 
 def _leading(plant: ContinuousPlant, order: int, period: float, delay: int) -> SeparatedPlant:

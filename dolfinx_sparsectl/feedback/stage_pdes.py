@@ -4,12 +4,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
-
-from ..linalg.tall import row_dots
 from ..reduction.range_finder import NoiseMap
 from ..response.pencil import Pencil
-from ..runtime.parallel import Array, sum_arrays
+from ..runtime.parallel import Array
 from ..spaces.state_values import read_state
 
 
@@ -77,9 +74,4 @@ class StagePDE:
 
     def costs(self, states: Array) -> Array:
         """The tracking cost of each of those stages, once all are solved."""
-        observation = self._observation
-        misfits = np.asfortranarray(observation.mean_misfit + self._known_state - states)
-        weighted = observation.metric.apply(misfits)
-        weighted += 0 if observation.remainder is None else 2 * observation.remainder
-        squares = sum_arrays(self.pencil.comm, row_dots(misfits.T, weighted.T))
-        return squares / 2 + observation.remainder_cost + observation.unreachable
+        return self._observation.costs_of(self.pencil.comm, states - self._known_state)[0]

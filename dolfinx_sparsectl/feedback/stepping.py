@@ -8,7 +8,6 @@ import numpy as np
 
 from ..hardware.installation import Installation
 from ..laws.testbed import Start
-from ..linalg.noise import scramble
 from ..linalg.tall import combine, inner
 from ..runtime.parallel import Array, sum_arrays
 from .dynamics import Dynamics
@@ -54,10 +53,7 @@ class Stepper:
         self._steps = count_steps(dynamics, self._reads, installed.derivatives, fewest)
         self._stages = pencil.period / self._steps * np.array([_GAMMA, 1 - _GAMMA])
         self._shift = 1 / self._stages[0]
-        keys = [
-            scramble(scramble(f.moments.keys) + np.uint64(i))
-            for i, f in enumerate(pencil.response.forcings)
-        ]
+        keys = pde.noise.keys_by_source()
         self._variables = sum(map(len, keys))
         pairs = zip(keys, poles_of(pencil), strict=True)
         self._processes = (

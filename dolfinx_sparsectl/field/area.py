@@ -142,7 +142,9 @@ class FieldAreas:
 
         def attempt(beta: float) -> PricedSolution:
             solution = solve(beta)
-            return PricedSolution(beta, self._reporter.coverage(solution), solution)
+            return PricedSolution(
+                beta, self._setup.reduction.cost.coverage(solution.support), solution
+            )
 
         # No β takes the coverage below that of the nodes whose bounds exclude zero.
         budget = coverage if sampled is None else min(coverage * SLACK**0.5, 1.0)

@@ -27,7 +27,7 @@ class BoundedSummary(Summary):
 
     def lines(self) -> list[tuple[str, str]]:
         """The labelled lines of the printed result."""
-        if not (count := self.parameters["samples"]):
+        if not (count := self.parameters.get("samples")):
             return super().lines()
         scope = {"relative gap": f" (for the {count} samples of the design)"}
         return [(label, text + scope.get(label, "")) for label, text in super().lines()]

@@ -38,14 +38,15 @@ class PricedRun(Protocol):
 class FieldRun:
     """The `PricedRun` of a settled, linear PDE."""
 
-    def __init__(self, setup: Setup, method: Method, bounds: Bounds | None) -> None:
+    def __init__(self, setup: Setup, method: Method, bounds: Bounds | None, seed: int = 0) -> None:
         self._setup = setup
         self._bounds = bounds
+        self._seed = seed
         self._method = method if isinstance(method, ProjectedNIRLS) else DEFAULT_METHOD
         self._solve: Callable[[float], Solution]
         self.beta_max = setup.reduction.beta_max
         if isinstance(method, ProjectedNIRLS):
-            self._solve, self._reporter = priced_solver(setup, method, bounds)
+            self._solve, self._reporter = priced_solver(setup, method, bounds, seed)
             return
         if bounds is not None or not setup.reduction.cost.alpha:
             raise InputError(
@@ -62,29 +63,15 @@ class FieldRun:
             raise refuse_free_control(self._bounds)
         with stage("optimise"):
             solution = self._solve(beta)
-        trial = PricedSolution(beta, self._reporter.coverage(solution), solution)
+        trial = PricedSolution(
+            beta, self._setup.reduction.cost.coverage(solution.support), solution
+        )
         log(self._setup.nodes.comm, f"beta {beta:.6g}: coverage {trial.coverage:.4f}")
         return trial
 
     def result(self, trial: PricedSolution) -> Result:
         """The result of an attempt."""
         layout = FixedLayout(
-            self._setup, self._method, trial.beta, trial.solution.support, self._bounds
+            self._setup, self._method, trial.beta, trial.solution.support, self._bounds, self._seed
         )
         return self._reporter.result(trial.beta, trial.solution, layout.refit)
-
-
-def unrestricted_objective(setup: Setup, bounds: Bounds | None, seed: int = 0) -> float:
-    """The objective with actuators everywhere, below which no price or budget gets."""
-    if not setup.reduction.cost.alpha:
-        raise InputError(
-            "With alpha=0 a path has no end to be extended to, since beta=0 is ill-posed. Pass the "
-            "betas to path."
-        )
-    solve, reporter = priced_solver(setup, DEFAULT_METHOD, bounds, seed)
-    with stage("optimise"):
-        solution = solve(0.0)
-    if bounds is None:
-        return solution.certificate.objective
-    layout = FixedLayout(setup, DEFAULT_METHOD, 0.0, solution.support, bounds, seed)
-    return reporter.result(0.0, solution, layout.refit).objective

@@ -13,7 +13,7 @@ from ..reduction.setup import Setup
 from ..results.result import Result
 from ..runtime import checks
 from ..runtime.checks import ROUND_OFF
-from ..runtime.parallel import Indices, sum_arrays, total
+from ..runtime.parallel import Indices, total
 from ..runtime.progress import log, warn
 from ..solvers.core.costs import SparseProblem
 from ..solvers.core.solution import Solution
@@ -35,13 +35,6 @@ class Reporter:
         self._setup, self._problem = setup, problem
         self._method, self.parameters = method, parameters
         self.finder = DeviceFinder(setup.nodes, setup.region, problem.cost.weights)
-
-    def coverage(self, solution: Solution) -> float:
-        """The share of the control region that the solution's support takes."""
-        weights = self._problem.cost.weights
-        sums = [weights[solution.support].sum(), weights.sum()]
-        covered, whole = sum_arrays(self._problem.cost.comm, sums)
-        return float(covered / whole)
 
     def _lower_bound(self, solution: Solution) -> float | None:
         """The solver's bound counts the omitted modes as uncontrolled. A proof leaves them out."""
@@ -95,7 +88,9 @@ class Reporter:
             uncontrolled_objective=self._problem.uncontrolled,
             tracking_error=certificate.tracking,
             effort=total(cost.comm, cost.weights * rms**2) / 2,
-            coverage=checks.at_most("The coverage", self.coverage(solution), budget, ROUND_OFF),
+            coverage=checks.at_most(
+                "The coverage", cost.coverage(solution.support), budget, ROUND_OFF
+            ),
             lower_bound=bound,
             gap=certificate.gap,
             mode_error=omitted / (2 * certificate.objective) if omitted else 0.0,

@@ -14,15 +14,16 @@ from ..evaluation.coordinates import FEW_VARIABLES
 from ..laws.outcome import Outcome, RandomState
 from ..laws.resample import told_loads
 from ..laws.testbed import Testbed
+from ..laws.timeline import Timeline
 from ..linalg.tall import eigenpairs, inner
 from ..online.signals import Failures
 from ..reduction.course_modes import course_gram, loading_of
 from ..reduction.range_finder import NoiseMap, RangeFinder
-from ..response.course import Fields
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array
 from ..runtime.progress import progress_bar
 from ..solvers.static.distribution import Samples
+from ..sweeps.course import Fields
 from .drives import Usage
 from .load_batches import LoadBatches
 from .one_run import whole_states
@@ -43,9 +44,10 @@ class Judged:
     usage: Usage
 
 
-def check_steps(testbed: Testbed, end: float, steps: int) -> None:
+def check_steps(testbed: Testbed, timeline: Timeline | None) -> None:
     """Refuse a problem whose steps are not those of a law, or parts of them."""
-    timing = testbed.setup.statements[0].timing
+    assert timeline is not None
+    timing, end, steps = testbed.setup.statements[0].timing, timeline.end, len(timeline.squares)
     if timing is None or abs(timing.end - end) > 1e-9 * end or timing.steps % steps:
         raise InputError(
             f"This law needs a Horizon with end={end:.6g}, and with {steps} steps or a multiple."
@@ -56,8 +58,7 @@ class CourseLoop:
     """A law in one scenario of a horizon. The methods are collective."""
 
     def __init__(self, testbed: Testbed, scenario: int, law: "CourseLaw") -> None:
-        assert law.timeline is not None
-        check_steps(testbed, law.timeline.end, len(law.timeline.squares))
+        check_steps(testbed, law.timeline)
         self._testbed = testbed
         self._scenario = scenario
         self._law = law

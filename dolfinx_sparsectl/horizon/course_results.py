@@ -106,35 +106,45 @@ def judged_record(
         finish: Gives further entries of the summary, and for each law its mean, its variance and
             its schedule.
     """
+    record, judged = with_true_costs(record)
+    setup, objective = record.setup, record.summary.objective
+    assert setup is not None
+    _check_round_off(setup, objective)
+    entries, moments = finish(judged)
+    laws = []
+    for law, (mean, variance, schedule) in zip(record.laws, moments, strict=True):
+        assert isinstance(law, CourseLaw) and law.timeline is not None
+        timeline = replace(law.timeline, schedule=schedule)
+        laws.append(replace(law, mean=mean, variance=np.maximum(variance, 0), timeline=timeline))
+    lost = setup.omitted_variance / 2 * any(law.modes for law in laws)
+    mode_error = lost / objective if objective > 0 else 0.0
+    summary = replace(record.summary, mode_error=mode_error, **entries)
+    log(setup.nodes.comm, f"{summary.method}: objective {objective:.9e}")
+    return replace(record, summary=summary, laws=laws)
+
+
+def with_true_costs(record: LawRecord) -> tuple[LawRecord, list[Judged]]:
+    """A record with the costs of its laws on its own setup, and their judgements. Collective."""
     setup = record.setup
     assert setup is not None
-    trial, comm = Trial(record, setup, Choices()), setup.nodes.comm
+    trial = Trial(record, setup, Choices())
     loops: Any = trial.loops
     with stage("certify"):
         judged = [loop.judged(Failures()) for loop in loops.loops]
     objective, tracking, effort, error = trial.costs([own.outcome for own in judged])
-    _check_round_off(setup, objective)
-    entries, moments = finish(judged)
     laws = []
-    for index, (law, (mean, variance, schedule)) in enumerate(
-        zip(record.laws, moments, strict=True)
-    ):
-        assert isinstance(law, CourseLaw) and law.timeline is not None
-        squares = mean_squares(setup, index, judged[index].costs)
-        timeline = replace(law.timeline, schedule=schedule, squares=squares)
-        laws.append(replace(law, mean=mean, variance=np.maximum(variance, 0), timeline=timeline))
-    lost = setup.omitted_variance / 2 * any(law.modes for law in laws)
+    for index, (law, own) in enumerate(zip(record.laws, judged, strict=True)):
+        assert law.timeline is not None
+        timeline = replace(law.timeline, squares=mean_squares(setup, index, own.costs))
+        laws.append(replace(law, timeline=timeline))
     summary = replace(
         record.summary,
         objective=objective,
         tracking_error=tracking,
         effort=effort,
         standard_error=error,
-        mode_error=lost / objective if objective > 0 else 0.0,
-        **entries,
     )
-    log(comm, f"{summary.method}: objective {objective:.9e}")
-    return replace(record, summary=summary, laws=laws)
+    return replace(record, summary=summary, laws=laws), judged
 
 
 def mean_squares(setup: Setup, scenario: int, costs: Array) -> Array:

@@ -2,9 +2,10 @@
 
 from typing import Any
 
+from ..field.bounded_law import BoundedSummary
 from ..problem.statement import Timing
 from ..runtime.table import counted
-from ..summaries.summary import HardwareSummary, Summary
+from ..summaries.summary import HardwareSummary
 
 
 def horizon_parameters(timing: Timing) -> dict[str, Any]:
@@ -19,22 +20,15 @@ def horizon_line(parameters: dict[str, Any]) -> tuple[str, str]:
     return "horizon", f"{steps} to {parameters['end']:.6g}, theta {parameters['theta']:g}{weight}"
 
 
-class CourseSummary(Summary):
+class CourseSummary(BoundedSummary):
     """That of a field. `rank` is the size of the small model, and `samples` what the design saw."""
 
     def lines(self) -> list[tuple[str, str]]:
         """The labelled lines of the printed result."""
-        count = self.parameters.get("samples")
-        scope = {"relative gap": f" (for the {count} samples of the design)" * bool(count)}
-        lines = [(label, text + scope.get(label, "")) for label, text in super().lines()]
-        return [horizon_line(self.parameters), *lines]
+        return [horizon_line(self.parameters), *super().lines()]
 
 
 class ScheduleSummary(HardwareSummary, CourseSummary):
     """That of devices. `gap` concerns their schedule, and not their places."""
 
     device_properties = ("limits", "amplitude", "rate_limit", "lag")
-
-    def headline(self) -> str:
-        """The first line of the printed result."""
-        return super().headline() + ", NOT CONVERGED" * (not self.converged)

@@ -82,7 +82,7 @@ class CourseRun:
     def attempt(self, beta: float) -> PricedSolution:
         """Solve, from what the earlier attempts have learnt."""
         solution = self._request.solve(self._solver, beta)
-        coverage = self._solver.coverage(solution.support)
+        coverage = self._solver.setup.reduction.cost.coverage(solution.support)
         log(self._solver.setup.nodes.comm, f"beta {beta:.6g}: coverage {coverage:.4f}")
         return PricedSolution(beta, coverage, solution)
 
@@ -92,21 +92,13 @@ class CourseRun:
         return self._request.result(self._solver, trial.beta, trial.solution)
 
 
-def _solved(setup: Setup, request: FieldRequest, beta: float) -> Result:
-    solver = request.solver(setup)
-    return request.result(solver, beta, request.solve(solver, beta))
-
-
-def unrestricted_course(setup: Setup, bounds: Bounds | None, seed: int) -> float:
-    """The objective with actuators everywhere."""
-    return _solved(setup, FieldRequest(bounds, True, seed, asdict(DEFAULT_METHOD)), 0.0).objective
-
-
 def deterministic_course(
     setup: Setup, beta: float, bounds: Bounds | None, settings: dict[str, Any]
 ) -> Result:
     """One control for all loads."""
-    return _solved(setup, FieldRequest(bounds, False, 0, settings), beta)
+    request = FieldRequest(bounds, False, 0, settings)
+    solver = request.solver(setup)
+    return request.result(solver, beta, request.solve(solver, beta))
 
 
 def _for_all_loads(bound: float, omitted: float, is_affine: bool) -> float:

@@ -11,7 +11,7 @@ from ..field.bounds import Bounds
 from ..field.components import DeviceFinder
 from ..laws.record import LawRecord
 from ..reduction.setup import Setup
-from ..runtime.parallel import Array, Mask, on_root, sum_arrays, total
+from ..runtime.parallel import Array, Mask, on_root, total
 from ..solvers.core.solution import Solution
 from ..solvers.horizon.boxed_price import PriceInBox
 from ..solvers.horizon.free_price import FreePrice
@@ -87,12 +87,6 @@ class FieldSolver:
         rank = max(model.small.size for model in self.models)
         return CourseSolution([], gains, support, *outcome, laws=laws, rank=rank)
 
-    def coverage(self, support: Mask) -> float:
-        """The share of the control region that a support takes."""
-        weights = self._cost.weights
-        covered, whole = sum_arrays(self._cost.comm, [weights[support].sum(), weights.sum()])
-        return float(covered / whole)
-
     def _law(self, index: int, gains: Array, price: float) -> CourseLaw:
         cost, model, active = self._cost, self.models[index], np.flatnonzero(gains)
         own, weights = (cost.per_row(values[active]) for values in (gains, cost.weights))
@@ -128,7 +122,7 @@ class FieldSolver:
             **design_figures(setup, solution.certificate, solution.shortfall, parameters | sampled),
             method=method,
             beta=float(beta),
-            coverage=self.coverage(support),
+            coverage=cost.coverage(support),
             lower_bound=solution.lower_bound,
             rank=solution.rank,
             modes=max(law.modes for law in solution.laws),

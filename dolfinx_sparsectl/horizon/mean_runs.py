@@ -9,7 +9,7 @@ from functools import partial
 import numpy as np
 
 from ..feedback.dynamics import Dynamics
-from ..feedback.rest import stepper
+from ..feedback.live_stages import stepper
 from ..laws.testbed import Start, Testbed
 from ..online.controller import Controller
 from ..online.plan import ControllerPlan

@@ -4,12 +4,12 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from ..newton.load_cases import LoadCase
 from ..reduction.setup import Setup
-from ..response.course import Fields
-from ..response.load_cases import LoadCase
-from ..response.nonlinear_course import BaseRun, linearised_course, true_steps
-from ..response.run_columns import RunColumns
 from ..runtime.parallel import Array
+from ..sweeps.course import Fields
+from ..sweeps.nonlinear_course import BaseRun, linearised_course, true_steps
+from ..sweeps.run_columns import RunColumns
 
 
 def whole_states(loading: RunColumns, controls: Fields | None) -> Iterator[Array]:

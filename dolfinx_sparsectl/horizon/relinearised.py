@@ -13,8 +13,8 @@ from ..reduction.course_modes import find_course_modes
 from ..reduction.horizon_setup import courses_about
 from ..reduction.reduce import set_up_linear
 from ..reduction.setup import Setup
-from ..response.nonlinear_course import BaseRun, base_run
 from ..runtime.parallel import Array
+from ..sweeps.nonlinear_course import BaseRun, base_run
 
 
 def is_nonlinear(setup: Setup) -> bool:

@@ -15,15 +15,16 @@ from ..evaluation.draws import Draws, FreshSamples
 from ..laws.outcome import RandomState
 from ..laws.testbed import Testbed
 from ..linalg.tall import inner
+from ..newton.load_cases import LoadCase
+from ..online.estimates import Estimate
 from ..online.signals import Failures
-from ..response.course import Course, Fields
-from ..response.load_cases import LoadCase
-from ..response.nonlinear_course import TrueStep, true_steps
-from ..response.run_columns import RunColumns
 from ..runtime.errors import NewtonError
 from ..runtime.parallel import Array
 from ..runtime.progress import progress_bar
-from .course_loops import CourseLoop, CourseLoops, Judged, random_state
+from ..sweeps.course import Course, Fields
+from ..sweeps.nonlinear_course import TrueStep, true_steps
+from ..sweeps.run_columns import RunColumns
+from .course_loops import CourseLoop, CourseLoops, Judged, check_steps, random_state
 from .relinearised import about_runs, mean_control_loads, runs_under, with_own_modes
 
 if TYPE_CHECKING:
@@ -73,7 +74,7 @@ def excess_costs(
             true.append(np.array(costs))
     excess = np.hstack(true) - np.hstack(linear)
     means = (course.weights @ excess / steps).reshape(samples.batches, -1).mean(axis=1)
-    error = 0.0 if samples.is_whole else float(means.std(ddof=1)) / len(means) ** 0.5
+    error = 0.0 if samples.is_whole else Estimate.of(means).error
     return np.hstack(true).mean(axis=1), excess.mean(axis=1), error
 
 
@@ -118,8 +119,7 @@ class SampledLoops(CourseLoops):
     def of(cls, laws: Sequence["CourseLaw"], testbed: Testbed) -> "SampledLoops":
         """Another problem than the law's own is linearised about the law's run first."""
         if not testbed.is_own:
-            for index, law in enumerate(laws):
-                CourseLoop(testbed, index, law)  # It refuses a horizon that does not fit.
+            check_steps(testbed, laws[0].timeline)
             runs = runs_under(testbed.setup, mean_control_loads(testbed, laws))
             testbed = replace(testbed, setup=with_own_modes(about_runs(testbed.setup, runs)))
         return cls([SampledLoop(testbed, index, law) for index, law in enumerate(laws)])

@@ -13,7 +13,6 @@ from ..hardware.part_tables import described_parts
 from ..hardware.request import Request
 from ..laws.record import LawRecord
 from ..laws.scaling import device_controls
-from ..linalg.noise import white_noise
 from ..linalg.rank_groups import ranks_on_node
 from ..linalg.sparse import Transposed
 from ..online.limits import Limits
@@ -132,10 +131,7 @@ class Scheduler:
 
     def _broaden(self) -> None:
         """Give the models the adjoint without control, and states for all candidates."""
-        candidates = self._sites.candidates
-        controls = white_noise(candidates.row_keys(), 17, _COMBINATIONS)
-        if candidates.total * candidates.size <= _COMBINATIONS:
-            controls = candidates.units(self._sites.sorted(np.arange(candidates.total)))
+        controls = self._sites.candidates.mixtures(_COMBINATIONS, 17)
         for model in self._models:
             model.absorb(controls, 3 * _COMBINATIONS // 2, 1e-7)
             model.enrich(1e-4, 1e-4)

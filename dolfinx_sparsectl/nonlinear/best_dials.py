@@ -9,8 +9,8 @@ import numpy as np
 from ..evaluation.draws import Draws
 from ..hardware.installation import Installation
 from ..linalg.tall import inner
+from ..newton.load_cases import LoadCase
 from ..online.bounded_qp import minimise
-from ..response.load_cases import LoadCase
 from ..runtime.parallel import Array, on_root
 from ..static.dial_program import DialProgram
 

@@ -7,32 +7,37 @@ from typing import Any
 
 import numpy as np
 
-from ..evaluation.trial import Choices, Trial
 from ..field.bounds import Bounds
 from ..field.coverage import PricedSolution
-from ..field.priced_run import DEFAULT_METHOD, Method
+from ..field.priced_run import Method
 from ..hardware.catalogue import Catalogue
 from ..hardware.request import Request
-from ..horizon.course_results import mean_squares
+from ..horizon.course_results import with_true_costs
 from ..horizon.field_design import CourseAreas, CourseRun, deterministic_course
 from ..horizon.relinearised import as_linear, mean_alone, with_own_modes
-from ..horizon.sampled_loops import SampledLoops, excess_costs, fresh_samples
+from ..horizon.sampled_loops import excess_costs, fresh_samples
 from ..horizon.schedule_design import place_schedule
-from ..online.signals import Failures
+from ..newton.load_cases import LoadCase
 from ..reduction.course_modes import CourseModes
 from ..reduction.reduce import ReducedModel, Solvable, setup_of
 from ..reduction.setup import Setup
-from ..response.course import Course
-from ..response.load_cases import LoadCase
-from ..response.nonlinear_course import true_steps
 from ..results.result import Result, no_worse, record_of
 from ..runtime.errors import NewtonError
 from ..runtime.parallel import Array, Mask, largest
-from ..runtime.progress import stage, warn
+from ..runtime.progress import warn
 from ..solvers.core.solution import Certificate, Solution
-from .course_steps import EXACT, CourseDesign, Design, distance, is_random, settle, settle_all
+from ..sweeps.course import Course
+from ..sweeps.nonlinear_course import true_steps
+from .course_steps import (
+    EXACT_GAP,
+    CourseDesign,
+    distance,
+    is_random,
+    relinearise_run,
+    relinearise_with_modes,
+)
 from .nonlinear_result import warn_if_far
-from .relinearisation import LinearDesign
+from .relinearisation import LinearDesign, MakeDesign
 
 # The most layouts that searches at one linearisation after another may propose.
 _MOST_LAYOUTS = 3
@@ -54,11 +59,11 @@ class CourseDesigner:
         self._is_mean_alone = is_mean_alone
         self._uncontrolled: float | None = None
 
-    def settle(self, design: Design, start: Setup, rounds: int = 0) -> CourseDesign:
+    def relinearised(self, design: MakeDesign, start: Setup, rounds: int = 0) -> CourseDesign:
         """A design at its own linearisation."""
         if self._is_mean_alone:
-            return settle(design, mean_alone(start), 100 * EXACT, rounds)
-        return settle_all(design, start, rounds)
+            return relinearise_run(design, mean_alone(start), 100 * EXACT_GAP, rounds)
+        return relinearise_with_modes(design, start, rounds)
 
     def uncontrolled(self) -> float:
         """The true objective without control, which is infinite if the PDE has no solution then."""
@@ -87,24 +92,16 @@ class CourseDesigner:
         """The design with its figures on the true PDE, and some `changes` of its summary."""
         linear, setup, comm = design.linear, design.setup, design.setup.nodes.comm
         record = replace(record_of(linear.result), setup=setup)
-        summary, laws = replace(record.summary, **changes), list(record.laws)
         linear.warn()
         if not design.is_settled:
             warn(comm, f"The linearisation did not settle: its mismatch is {linear.mismatch:.1e}.")
         if not self._is_mean_alone:
-            trial = Trial(record, setup, Choices())
-            assert isinstance(trial.loops, SampledLoops)
-            with stage("certify"):
-                judged = [loop.judged(Failures()) for loop in trial.loops.loops]
-            objective, tracking, _, error = trial.costs([own.outcome for own in judged])
-            off = abs(summary.objective / objective - 1) if objective else 0.0
-            summary = replace(summary, objective=objective, tracking_error=tracking)
-            summary = replace(summary, standard_error=error, linearisation_error=off)
+            record = with_true_costs(record)[0]
+            true = record.summary.objective
+            off = abs(linear.result.objective / true - 1) if true else 0.0
+            changes["linearisation_error"] = off
             warn_if_far(comm, off, true_adjoints=False)
-            for index, (law, own) in enumerate(zip(record.laws, judged, strict=True)):
-                assert law.timeline is not None
-                timeline = replace(law.timeline, squares=mean_squares(setup, index, own.costs))
-                laws[index] = replace(law, timeline=timeline)
+        summary = replace(record.summary, **changes)
         # Without random loads, the linearisation about the run has the true adjoint.
         known = {"linearisations": linear.rounds, "true_adjoints": not is_random(setup)}
         summary = replace(
@@ -115,15 +112,15 @@ class CourseDesigner:
             converged=summary.converged and design.is_settled,
             lower_bound=None,
         )
-        return Result(replace(record, summary=summary, laws=laws), partial(self._refit, design))
+        return Result(replace(record, summary=summary), partial(self._refit, design))
 
     def _refit(self, design: CourseDesign, other: Solvable | None) -> Result:
         setup = design.setup if other is None else setup_of(other, like=design.setup)
         designer = self if other is None else CourseDesigner(setup)
-        return designer.result(designer.settle(_fixed(design.linear.result), setup))
+        return designer.result(designer.relinearised(_fixed(design.linear.result), setup))
 
     def best_layout(
-        self, search: Design, start: Setup, greedy: Design | None = None
+        self, search: MakeDesign, start: Setup, greedy: MakeDesign | None = None
     ) -> tuple[CourseDesign, Result]:
         """Search, settle the layout at its own run, and search again if that run is far.
 
@@ -138,7 +135,7 @@ class CourseDesigner:
         setup, rounds = start, 0
         if greedy is not None:
             layout = LinearDesign.of(greedy, as_linear(mean_alone(start))).result
-            rough = settle(_fixed(layout), mean_alone(start), 1.0)
+            rough = relinearise_run(_fixed(layout), mean_alone(start), 1.0)
             setup, rounds = rough.setup, rough.linear.rounds
             setup = setup if self._is_mean_alone else with_own_modes(setup)
         found: dict[object, tuple[CourseDesign, Result]] = {}
@@ -146,7 +143,7 @@ class CourseDesigner:
             layout = LinearDesign.of(search, as_linear(setup)).result
             if (key := tuple((own.centre, own.size) for own in layout.devices)) in found:
                 break
-            design = self.settle(_fixed(layout), setup, rounds)
+            design = self.relinearised(_fixed(layout), setup, rounds)
             found[key] = (design, layout)
             if distance(design.setup, setup) <= _NEAR * distance(design.setup, self._first):
                 break
@@ -161,7 +158,7 @@ def _idle_costs(course: Course) -> Array:
     return np.concatenate([own.costs for own in run])
 
 
-def _fixed(layout: Result) -> Design:
+def _fixed(layout: Result) -> MakeDesign:
     return lambda setup: layout.refit(ReducedModel(setup))
 
 
@@ -194,7 +191,7 @@ class NonlinearCourseRun:
             run = self._linear(setup)
             return run.result(run.attempt(beta))
 
-        found = self._designer.settle(design, self._last)
+        found = self._designer.relinearised(design, self._last)
         self._last, result = found.setup, found.linear.result
         figures = Certificate(
             result.tracking_error, result.objective, result.gap * result.objective
@@ -210,19 +207,13 @@ class NonlinearCourseRun:
         return self._designer.result(trial.solution.design)
 
 
-def unrestricted_nonlinear_course(setup: Setup, bounds: Bounds | None, seed: int) -> float:
-    """The objective with actuators everywhere."""
-    run = NonlinearCourseRun(setup, DEFAULT_METHOD, bounds, seed)
-    return run.result(run.attempt(0.0)).objective
-
-
 def deterministic_nonlinear_course(
     setup: Setup, beta: float, bounds: Bounds | None, settings: dict[str, Any]
 ) -> Result:
     """One control for all loads."""
     designer = CourseDesigner(setup)
     design = partial(deterministic_course, beta=beta, bounds=bounds, settings=settings)
-    return designer.result(designer.settle(design, setup))
+    return designer.result(designer.relinearised(design, setup))
 
 
 class NonlinearCourseAreas:
@@ -262,5 +253,5 @@ def nonlinear_schedule(
         return place_schedule(request, replace(catalogue, setup=setup), is_greedy=is_greedy)
 
     if catalogue.devices.constraints.number_of_choices() == 1:
-        return designer.result(designer.settle(search, start))
+        return designer.result(designer.relinearised(search, start))
     return designer.result(designer.best_layout(search, start, partial(search, is_greedy=True))[0])

@@ -1,7 +1,8 @@
 """Gauss–Newton steps over a horizon: linearise about the mean run, design, and run again."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -15,18 +16,17 @@ from ..horizon.relinearised import (
 )
 from ..linalg.tall import row_dots
 from ..reduction.setup import Setup
-from ..response.nonlinear_course import BaseRun
-from ..results.result import Result, record_of
+from ..results.result import record_of
 from ..runtime.errors import NewtonError
 from ..runtime.parallel import Array, sum_arrays
 from ..runtime.progress import log
-from .relinearisation import LinearDesign
-
-Design = Callable[[Setup], Result]
+from ..sweeps.nonlinear_course import BaseRun
+from .aitken import Change, aitken_share
+from .relinearisation import LinearDesign, MakeDesign
 
 # The `mismatch` to reach: for a design that is then the true optimum, for one that ignores what the
 # random loads do beyond first order, and for a start.
-EXACT, CLOSE, ROUGH = 1e-6, 1e-3, 3e-2
+EXACT_GAP, CLOSE_GAP, ROUGH_GAP = 1e-6, 1e-3, 3e-2
 _MOST_ROUNDS = 30
 # A step that must be cut to this share to have a solution is given up.
 _SHORTEST = 1 / 64
@@ -66,7 +66,7 @@ def _moves(setup: Setup, runs: Sequence[BaseRun]) -> list[Array]:
     return [np.asfortranarray(own - modes.course.base) for own, modes in pairs]
 
 
-def _dot(setup: Setup, left: Sequence[Array], right: Sequence[Array]) -> float:
+def _dot(setup: Setup, left: Change, right: Change) -> float:
     """The product of two changes of the runs, in the norm of the tracking cost."""
     product = 0.0
     for modes, chance, a, b in zip(setup.courses, setup.probabilities, left, right, strict=True):
@@ -84,7 +84,9 @@ def distance(setup: Setup, other: Setup) -> float:
     return max(_dot(setup, moves, moves), 0.0) ** 0.5
 
 
-def settle(design: Design, setup: Setup, tolerance: float, rounds: int = 0) -> CourseDesign:
+def relinearise_run(
+    design: MakeDesign, setup: Setup, tolerance: float, rounds: int = 0
+) -> CourseDesign:
     """Design until the linearisation is that about the design's own mean run. Collective.
 
     Args:
@@ -107,17 +109,12 @@ def settle(design: Design, setup: Setup, tolerance: float, rounds: int = 0) -> C
         log(setup.nodes.comm, f"linearisation {linear.rounds}: mismatch {mismatch:.1e}")
         if mismatch <= tolerance or number == _MOST_ROUNDS:
             break
-        if last is not None:
-            # The steps can overshoot. Two in a row tell by how much, as in Aitken's relaxation.
-            before, taken = last
-            change = [new - old for new, old in zip(move, before, strict=True)]
-            best = -taken * _dot(setup, before, change) / (_dot(setup, change, change) or 1.0)
-            last, share = (move, share), float(np.clip(best, 0.1, 1)) if best > 0 else 1.0
-        else:
-            last = (move, share)
+        earlier, last = last, (share, move)
+        if earlier is not None:
+            share = aitken_share(partial(_dot, setup), *earlier, move)
         has_modes = any(own.resolved.shape[1] for own in setup.courses)
         setup = about_runs(setup, runs)
-        setup = with_own_modes(setup) if has_modes and mismatch > ROUGH else setup
+        setup = with_own_modes(setup) if has_modes and mismatch > ROUGH_GAP else setup
     return CourseDesign(linear, setup, mismatch <= tolerance)
 
 
@@ -126,9 +123,9 @@ def is_random(setup: Setup) -> bool:
     return any(own.course.response.forcings for own in setup.courses)
 
 
-def settle_all(design: Design, setup: Setup, rounds: int = 0) -> CourseDesign:
+def relinearise_with_modes(design: MakeDesign, setup: Setup, rounds: int = 0) -> CourseDesign:
     """The same with all modes, which are left out until the mean run is near. Collective."""
     if not is_random(setup):
-        return settle(design, setup, EXACT, rounds)
-    rough = settle(design, mean_alone(setup), ROUGH, rounds)
-    return settle(design, with_own_modes(rough.setup), CLOSE, rough.linear.rounds)
+        return relinearise_run(design, setup, EXACT_GAP, rounds)
+    rough = relinearise_run(design, mean_alone(setup), ROUGH_GAP, rounds)
+    return relinearise_run(design, with_own_modes(rough.setup), CLOSE_GAP, rough.linear.rounds)

@@ -16,10 +16,11 @@ from ..evaluation.draws import (
 )
 from ..field.load_samples import SampleSpace
 from ..linalg.noise import white_noise
-from ..linalg.tall import inner, orthonormalise, whitening
+from ..linalg.tall import inner
+from ..reduction.functionals import Basis, basis_of, joined, telling
 from ..reduction.range_finder import NoiseMap, RangeFinder
 from ..reduction.setup import Setup
-from ..runtime.parallel import Array, offset, on_root
+from ..runtime.parallel import Array, on_root
 from ..solvers.static.distribution import Distribution
 
 # Up to so many snapshots get an amplitude each, as many as `reduce` gives modes.
@@ -28,6 +29,8 @@ MOST_SNAPSHOTS = 256
 _SAMPLES_PER_AMPLITUDE = 4
 # A coordinate with less than this share of the strongest squared effect is not told from zero.
 _FAINT = 1e-11
+# A functional that adds less than this share of its variance to the others is theirs.
+_DEPENDENT = 1e-12
 _STREAM = 29
 
 
@@ -66,7 +69,7 @@ def design_samples(setup: Setup, index: int, responds: bool) -> DesignSamples:
     )
     listed = _among(noise, scenario.functionals, list(counts))
     for source in counts if completes else ():
-        listed = _extended(noise, listed, _telling(noise, source))
+        listed = basis_of(noise, telling(noise, source), _DEPENDENT, listed)
     functionals, directions = listed
     if (count := count_outcomes(response)) is not None:
         draws, leading = listed_draws(response, range(count)), directions.shape[1]
@@ -81,7 +84,7 @@ def design_samples(setup: Setup, index: int, responds: bool) -> DesignSamples:
         kept = min(turn.shape[1], samples // _SAMPLES_PER_AMPLITUDE)
         draws = _draw(noise, space, samples, slice(kept, turn.shape[1] if responds else kept))
         leading = directions.shape[1] + kept
-        functionals = [np.hstack([a, b @ turn]) for a, b in zip(functionals, gaussian, strict=True)]
+        functionals = joined(functionals, [own @ turn for own in gaussian])
         directions = np.hstack([directions, spanned @ turn])
     if not responds:
         functionals, directions = [own[:, :0] for own in functionals], directions[:, :0]
@@ -92,38 +95,10 @@ def design_samples(setup: Setup, index: int, responds: bool) -> DesignSamples:
     )
 
 
-# Functionals of each source, with the orthonormal directions of the white noise that they give.
-Basis = tuple[list[Array], Array]
-
-
 def _among(noise: NoiseMap, functionals: Sequence[Array], sources: Sequence[int]) -> Basis:
     """A basis of what the functionals read of some sources."""
-    none: Basis = [own[:, :0] for own in functionals], np.zeros((len(noise.keys), 0))
     parts = [own * (index in sources) for index, own in enumerate(functionals)]
-    return _extended(noise, none, parts) if sources else none
-
-
-def _telling(noise: NoiseMap, source: int) -> list[Array]:
-    """Functionals that tell apart all snapshots of one source."""
-    comm, forcings = noise.response.comm, noise.response.forcings
-    rows = len(forcings[source].moments.keys)
-    units = np.eye(rows, comm.allreduce(rows), offset(comm, rows))
-    own = orthonormalise(comm, forcings[source].moments.root.apply(units))
-    zeros = [np.zeros((len(forcing.moments.mean), own.shape[1])) for forcing in forcings]
-    return [*zeros[:source], own, *zeros[source + 1 :]]
-
-
-def _extended(noise: NoiseMap, basis: Basis, more: list[Array]) -> Basis:
-    """A basis, and then what `more` functionals add to it."""
-    comm, (functionals, directions) = noise.response.comm, basis
-    for cutoff in (1e-12, 1e-2):  # The second round repairs the round-off of the first.
-        new = noise.on_noise(more, more[0].shape[1])
-        lengths, overlap = np.diag(inner(comm, new, new)), inner(comm, directions, new)
-        new = new - directions @ overlap
-        unit = whitening(comm, inner(comm, new, new), lengths, cutoff)
-        more = [(b - a @ overlap) @ unit for a, b in zip(functionals, more, strict=True)]
-    joined = [np.hstack(pair) for pair in zip(functionals, more, strict=True)]
-    return joined, np.hstack([directions, new @ unit])
+    return basis_of(noise, parts if sources else [own[:, :0] for own in parts], _DEPENDENT)
 
 
 def _resolved(space: SampleSpace, most: int) -> SampleSpace:

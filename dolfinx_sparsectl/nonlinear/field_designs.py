@@ -16,12 +16,12 @@ from ..reduction.reduce import Solvable, setup_of
 from ..reduction.setup import Setup
 from ..results.result import Result, no_worse, record_of
 from ..runtime.errors import InputError
-from ..runtime.parallel import Mask, total
+from ..runtime.parallel import Mask
 from ..solvers.core.solution import Certificate, Solution
 from ..solvers.price.projected import ProjectedNIRLS
 from .corrected_field import CorrectedField, FieldTask, can_correct
 from .nonlinear_result import finished, idle_objective, judged, unsettled
-from .relinearisation import CLOSE, ROUGH, LinearDesign, iterate
+from .relinearisation import CLOSE, ROUGH, LinearDesign, relinearise
 
 # Layouts of an area are rounded, so they need not settle. After so many the best of the last wins.
 _MOST_LAYOUTS = 4
@@ -48,7 +48,7 @@ class FieldDesigner:
         """Solve. `labels` are further parameters of the summary, and perhaps its "method"."""
         corrects = can_correct(self.setup, task)
         rough = replace(task, settings=task.settings | {"tol": _ROUGH_GAP}) if corrects else task
-        linear = iterate(partial(_linear, rough), self.setup, ROUGH if corrects else CLOSE)[-1]
+        linear = relinearise(partial(_linear, rough), self.setup, ROUGH if corrects else CLOSE)[-1]
         self.setup = linear.setup
         labels = {"method": linear.result.method} | (labels or {})
         if not corrects:
@@ -61,7 +61,7 @@ class FieldDesigner:
             self._corrected = CorrectedField(self.setup, task)
         field, cost = self._corrected, self.setup.reduction.cost
         solution, adjoints = field.solve(task)
-        coverage = total(cost.comm, cost.weights[solution.support]) / total(cost.comm, cost.weights)
+        coverage = cost.coverage(solution.support)
 
         def corrected() -> Result:
             record = field.record(task, solution, adjoints, labels["method"])
@@ -83,7 +83,7 @@ def _linear(task: FieldTask, setup: Setup) -> Result:
     method = ProjectedNIRLS(**task.settings)
     if task.layout is not None:
         return FixedLayout(setup, method, 0.0, task.layout, task.bounds, task.seed).refit(None)
-    run = FieldRun(setup, method, task.bounds)
+    run = FieldRun(setup, method, task.bounds, task.seed)
     return run.result(run.attempt(task.beta))
 
 
@@ -146,17 +146,6 @@ class NonlinearRun:
         return trial.finish()
 
 
-def nonlinear_unrestricted(setup: Setup, bounds: Bounds | None, seed: int) -> float:
-    """The objective with actuators everywhere."""
-    if not setup.reduction.cost.alpha:
-        raise InputError(
-            "With alpha=0 a path has no end to be extended to, since beta=0 is ill-posed. Pass the "
-            "betas to path."
-        )
-    run = NonlinearRun(setup, DEFAULT_METHOD, bounds, seed)
-    return LinearDesign.of(lambda _: run.result(run.attempt(0.0)), setup).result.objective
-
-
 def nonlinear_deterministic(
     setup: Setup, beta: float, bounds: Bounds | None, settings: dict[str, Any]
 ) -> Result:
@@ -177,7 +166,7 @@ class NonlinearAreas:
 
     def result(self, coverage: float) -> Result:
         """The best layout found within a checked share of the control region."""
-        designs = iterate(partial(self._layout, coverage), self._setup, ROUGH, _MOST_LAYOUTS)
+        designs = relinearise(partial(self._layout, coverage), self._setup, ROUGH, _MOST_LAYOUTS)
         labels = {"method": "BestArea", "coverage": coverage, "seed": self._task.seed}
         fits = [LinearDesign.of(partial(self._law, own, labels), own.setup) for own in designs[-2:]]
         best = min(fits, key=lambda fit: fit.result.objective)

@@ -17,7 +17,7 @@ from ..static.static_design import place_settled
 from .corrected_dials import corrected_dials
 from .exchanges import exchanged
 from .nonlinear_result import finished, idle_objective, judged, unsettled
-from .relinearisation import CLOSE, ROUGH, LinearDesign, drift_to, iterate
+from .relinearisation import CLOSE, ROUGH, LinearDesign, drift_to, relinearise
 
 # The searches that only find the operating point, and those whose layouts are compared.
 _MOST_STARTS, _MOST_LAYOUTS = 6, 3
@@ -41,7 +41,7 @@ def nonlinear_hardware(request: Request, catalogue: Catalogue) -> Result:
     # Given devices are cheap to settle now, which spares a second controller later.
     is_given = request.sensors and catalogue.devices.constraints.number_of_choices() == 1
     limits = (CLOSE / 10, 2 * _MOST_STARTS) if is_given else (ROUGH, _MOST_STARTS)
-    found = iterate(partial(search, known if request.sensors else request), first, *limits)[-1]
+    found = relinearise(partial(search, known if request.sensors else request), first, *limits)[-1]
     if request.sensors:
         found = _next(partial(search, request), found)
     layouts: dict[object, LinearDesign] = {}
@@ -76,7 +76,7 @@ def _has_moved(old: Setup, new: Setup) -> bool:
 
 def _settled(layout: Result, start: Setup | LinearDesign) -> LinearDesign:
     """The same hardware, with the law of the linearisation at its own mean state."""
-    return iterate(lambda setup: layout.refit(ReducedModel(setup)), start, CLOSE)[-1]
+    return relinearise(lambda setup: layout.refit(ReducedModel(setup)), start, CLOSE)[-1]
 
 
 def _best(designs: list[LinearDesign]) -> Result:

@@ -16,9 +16,9 @@ from ..laws.law import Law, LawInput
 from ..laws.record import LawRecord
 from ..laws.scaling import scaled_controls
 from ..linalg.scalars import Scalars
+from ..newton.load_cases import LoadCase
 from ..online.signals import Failures
 from ..reduction.setup import Setup
-from ..response.load_cases import LoadCase
 from ..results.result import Result
 from ..runtime.parallel import Array
 from ..runtime.progress import log, stage, warn

@@ -3,25 +3,28 @@
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from ..linalg.noise import white_noise
+from ..newton.load_cases import LoadCase
 from ..reduction.operating import relinearised, settled_under
 from ..reduction.range_finder import NoiseMap
 from ..reduction.setup import Setup
-from ..response.load_cases import LoadCase
 from ..results.result import Result, record_of
 from ..runtime.errors import NewtonError, SingularOperatorError
 from ..runtime.parallel import Array, total
 from ..runtime.progress import log, warn
+from .aitken import Change, aitken_share
 
 # How far a linearisation may be from the one at its design's state: for a design that true
 # adjoints or a later loop will correct, and for one that stays. A design loses about the square.
 ROUGH, CLOSE = 5e-2, 2e-3
 _MOST_ROUNDS = 15
-# The least share of a step, so that a jump of a layout cannot stall the loop.
-_SHORTEST = 0.1
+
+# Designs on one linearisation.
+MakeDesign = Callable[[Setup], Result]
 
 
 @dataclass(frozen=True)
@@ -41,7 +44,7 @@ class LinearDesign:
     mismatch: float = np.inf
 
     @classmethod
-    def of(cls, design: Callable[[Setup], Result], setup: Setup, rounds: int = 1) -> "LinearDesign":
+    def of(cls, design: MakeDesign, setup: Setup, rounds: int = 1) -> "LinearDesign":
         """Make one. Collective."""
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always")
@@ -68,8 +71,8 @@ def mean_loads(result: Result) -> list[Array]:
     return [law.mean_loads(testbed, index) for index, law in enumerate(record.laws)]
 
 
-def iterate(
-    design: Callable[[Setup], Result],
+def relinearise(
+    design: MakeDesign,
     start: Setup | LinearDesign,
     tolerance: float,
     most_rounds: int = _MOST_ROUNDS,
@@ -101,7 +104,10 @@ def iterate(
         if number < most_rounds:
             points = setup.nonlinear.states
             steps = [new - old for old, new in zip(points, states, strict=True)]
-            share = _relaxation(setup, share, before, steps) if mismatch < np.inf else 0.5
+            if mismatch == np.inf:
+                share = 0.5
+            elif before is not None:
+                share = aitken_share(partial(_dot, setup), share, before, steps)
             before = steps if mismatch < np.inf else None
             pairs = zip(points, steps, strict=True)
             setup = relinearised(setup, [old + share * step for old, step in pairs])
@@ -109,21 +115,10 @@ def iterate(
     return sorted(kept, key=lambda design: -design.mismatch)
 
 
-def _relaxation(
-    setup: Setup, share: float, before: list[Array] | None, steps: list[Array]
-) -> float:
-    """The share of the next step to take, since those of Gauss and Newton can overshoot.
-
-    This is Aitken's secant rule (Irons and Tuck, Int. J. Numer. Methods Eng. 1, 1969).
-    """
-    if before is None:
-        return share
-    slope = curvature = 0.0
-    for own, old, new in zip(setup.discrete, before, steps, strict=True):
-        weighted = own.response.weigh(old - new)
-        slope += total(setup.nodes.comm, old * weighted)
-        curvature += total(setup.nodes.comm, (old - new) * weighted)
-    return float(np.clip(share * slope / curvature, _SHORTEST, 1.0)) if slope > 0 else 1.0
+def _dot(setup: Setup, left: Change, right: Change) -> float:
+    """The product of what is tracked of two changes of all scenarios' states."""
+    parts = zip(setup.discrete, left, right, strict=True)
+    return sum(total(setup.nodes.comm, a * own.response.weigh(b)) for own, a, b in parts)
 
 
 def _next_states(result: Result, setup: Setup) -> tuple[list[Array], float]:

@@ -7,8 +7,8 @@ import numpy as np
 
 from ..evaluation.draws import Draws
 from ..linalg.tall import row_dots
+from ..newton.load_cases import LoadCase
 from ..reduction.setup import Setup
-from ..response.load_cases import LoadCase
 from ..runtime.parallel import Array, total
 from ..solvers.core.costs import Tracking
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from ..linalg.sparse import LinearMap
 from ..linalg.tall import combine, inner, orthonormalise, row_dots
-from ..response.course import Course
-from ..response.run_columns import RunColumns
 from ..runtime.errors import InputError, SolverError
 from ..runtime.parallel import Array, largest, on_root, total
 from ..solvers.horizon.certified import Run, SweepErrors
 from ..solvers.horizon.small_model import SmallModel, check_model_fits, during, each_step
+from ..sweeps.course import Course
+from ..sweeps.run_columns import RunColumns
 from .error_sketch import ErrorSketch
 
 # The small model's work goes with the cube of the basis. If pruning is asked for, a basis below

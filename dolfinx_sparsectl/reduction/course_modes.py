@@ -1,17 +1,18 @@
 """The modes of a horizon: the random directions that move the observed state most over time."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from ..linalg.noise import white_noise
-from ..linalg.tall import eigenpairs, inner, orthonormalise, row_dots, whitening
-from ..response.course import Course
-from ..response.run_columns import RunColumns
-from ..runtime.parallel import Array, offset, sum_arrays
+from ..linalg.tall import eigenpairs, inner, row_dots
+from ..online.estimates import Estimate
+from ..runtime.parallel import Array, sum_arrays
 from ..runtime.progress import progress_bar
+from ..sweeps.course import Course
+from ..sweeps.run_columns import RunColumns
+from .functionals import basis_of, joined, telling
 from .modes import TOLERANCE
 from .range_finder import NoiseMap, RangeFinder
 
@@ -76,11 +77,7 @@ class CourseModes:
 
 def loading_of(course: Course, directions: Array) -> RunColumns:
     """The mean run, and a run for each of some directions of the white noise. Collective."""
-    forcings = course.response.forcings
-    parts = np.split(directions, np.cumsum([len(own.moments.keys) for own in forcings])[:-1])
-    return RunColumns(
-        course, [f.moments.root.apply(p) for f, p in zip(forcings, parts, strict=False)]
-    )
+    return RunColumns(course, NoiseMap(course.response).deviations(directions))
 
 
 def find_course_modes(course: Course, modes: int | None) -> CourseModes:
@@ -88,13 +85,14 @@ def find_course_modes(course: Course, modes: int | None) -> CourseModes:
     noise, comm = NoiseMap(course.response), course.response.comm
     most = max(MOST_MODES, modes or 0)
     is_few = noise.size <= most
-    functionals = (
-        _all_functionals(noise) if is_few else _leading(course, noise.strong_directions(8))
-    )
+    if is_few:
+        functionals = joined(*(telling(noise, i) for i in range(len(course.response.forcings))))
+    else:
+        functionals = _leading(course, noise.strong_directions(8))
     known = 0
     with progress_bar(comm, "modes", "directions") as bar:
         while True:
-            directions, functionals = _orthonormal(noise, functionals)
+            functionals, directions = basis_of(noise, functionals, 1e-14)
             finder = RangeFinder(noise, directions)
             count = finder.count
             probes = directions[:, :0] if is_few else finder.probes(_PROBES, (5, count))
@@ -106,7 +104,7 @@ def find_course_modes(course: Course, modes: int | None) -> CourseModes:
                 break
             bar.update(count - known)
             known = count
-            functionals = [*map(np.hstack, zip(functionals, _leading(course, probes), strict=True))]
+            functionals = joined(functionals, _leading(course, probes))
     variances, rotation = eigenpairs(comm, gram[:count, :count])
     variances = np.maximum(variances, 0)
     # A fixed random vector takes the partition out of the signs.
@@ -115,7 +113,7 @@ def find_course_modes(course: Course, modes: int | None) -> CourseModes:
     omitted = rest + np.append(np.cumsum(variances[::-1])[::-1], 0)
     wanted = np.sum(omitted > TOLERANCE * omitted[0] * (not is_few)) if modes is None else modes
     kept = int(min(wanted, most, np.sum(variances > 1e-15 * omitted[0])))
-    error = float(beyond.std(ddof=1)) / _PROBES**0.5 if len(beyond) else 0.0
+    error = Estimate.of(beyond).error if len(beyond) else 0.0
     return CourseModes(
         course,
         directions @ rotation,
@@ -128,18 +126,6 @@ def find_course_modes(course: Course, modes: int | None) -> CourseModes:
     )
 
 
-def _all_functionals(noise: NoiseMap) -> list[Array]:
-    """Functionals that tell every random variable of each source."""
-    comm, parts = noise.response.comm, []
-    for forcing in noise.response.forcings:
-        rows = len(forcing.moments.keys)
-        units = np.eye(rows, comm.allreduce(rows), offset(comm, rows))
-        parts.append(orthonormalise(comm, forcing.moments.root.apply(units)))
-    ends = np.cumsum([0, *(part.shape[1] for part in parts)])
-    spans = zip(parts, ends, ends[1:], strict=False)
-    return [np.pad(part, ((0, 0), (first, ends[-1] - last))) for part, first, last in spans]
-
-
 def _leading(course: Course, directions: Array) -> list[Array]:
     """For each source, the functionals that project a run on the runs of some directions."""
     loading, response = loading_of(course, directions), course.response
@@ -148,17 +134,6 @@ def _leading(course: Course, directions: Array) -> list[Array]:
         for stretch, adjoints in part.adjoints():
             sums[:, columns] += sum(np.hsplit(adjoints, len(stretch)))
     return [forcing.load.apply_transpose(sums) for forcing in response.forcings]
-
-
-def _orthonormal(noise: NoiseMap, functionals: Sequence[Array]) -> tuple[Array, list[Array]]:
-    """Combinations of some functionals that are orthonormal directions of the white noise."""
-    comm, combined = noise.response.comm, list(functionals)
-    directions = noise.on_noise(combined, combined[0].shape[1] if combined else 0)
-    for cutoff in (1e-14, 1e-2):  # The second round repairs the round-off of the first.
-        gram = inner(comm, directions, directions)
-        unit = whitening(comm, gram, np.diag(gram), cutoff)
-        directions, combined = directions @ unit, [own @ unit for own in combined]
-    return directions, combined
 
 
 def course_gram(course: Course, directions: Array) -> Array:

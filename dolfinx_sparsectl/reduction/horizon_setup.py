@@ -8,16 +8,16 @@ from typing import Any
 import numpy as np
 
 from ..linalg.rank_groups import ranks_on_node
+from ..newton.nonlinear_pde import NonlinearPDE
 from ..problem.statement import Statement
-from ..response.course import Course
-from ..response.linear_course import fixed_data, linear_course, step_statement
-from ..response.nonlinear_course import BaseRun, first_run, linearised_course
-from ..response.nonlinear_pde import NonlinearPDE
-from ..response.recipe import Recipe
 from ..runtime.errors import InputError
 from ..runtime.memory import check_fits
 from ..runtime.parallel import collective, largest
 from ..runtime.progress import stage, warn
+from ..sweeps.course import Course
+from ..sweeps.linear_course import fixed_data, linear_course, step_statement
+from ..sweeps.nonlinear_course import BaseRun, first_run, linearised_course
+from ..sweeps.recipe import Recipe
 from .course_modes import find_course_modes
 from .operating import linear_statement
 from .setup import Setup

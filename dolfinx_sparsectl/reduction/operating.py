@@ -4,10 +4,10 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 from ..linalg.rank_groups import collect_garbage
+from ..newton.load_cases import LoadCase
+from ..newton.nonlinear_pde import NonlinearPDE
 from ..problem.linearisation import linearised
 from ..problem.statement import Statement
-from ..response.load_cases import LoadCase
-from ..response.nonlinear_pde import NonlinearPDE
 from ..runtime.errors import InputError, NewtonError, SingularOperatorError, SolverError
 from ..runtime.parallel import Array
 from ..runtime.progress import log

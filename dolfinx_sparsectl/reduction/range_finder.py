@@ -9,7 +9,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from ..linalg.noise import scramble, white_noise
+from ..linalg.noise import Keys, scramble, white_noise
 from ..linalg.tall import inner, orthonormalise
 from ..online.estimates import Estimate
 from ..response.maps import SteadyResponse
@@ -35,6 +35,10 @@ class NoiseMap:
             self.keys = response.forcings[source].moments.keys
         self.size: int = response.comm.allreduce(len(self.keys))
         self._splits = np.cumsum([len(part) for part in keys])[:-1]
+
+    def keys_by_source(self) -> list[Keys]:
+        """The `keys` of each source's variables."""
+        return np.split(self.keys, self._splits)[: len(self._forcings)]
 
     def loads(self, noise: Array) -> Array:
         """Multiply by the map from noise to loads."""

@@ -7,11 +7,11 @@ from functools import cached_property
 
 import numpy as np
 
+from ..newton.load_cases import LoadCase
+from ..newton.newton import TOLERANCE
+from ..newton.nonlinear_pde import NonlinearPDE
 from ..problem.statement import Statement
 from ..response.discretise import Discrete
-from ..response.load_cases import LoadCase
-from ..response.newton import TOLERANCE
-from ..response.nonlinear_pde import NonlinearPDE
 from ..runtime.parallel import Array, largest
 from ..spaces.nodes import Nodes
 from ..spaces.region import Region

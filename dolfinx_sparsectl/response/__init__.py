@@ -1,1 +1,1 @@
-"""The true PDE and its adjoint on real blocks: linear or nonlinear, and settled or in time."""
+"""A linear PDE and its adjoint, as maps on real blocks: settled, or at a shift in time."""

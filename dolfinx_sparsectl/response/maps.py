@@ -41,6 +41,15 @@ class Observation:
     remainder: Array | None = None
     remainder_cost: float = 0.0
 
+    def costs_of(self, comm: MPI.Comm, changes: Array) -> tuple[Array, Array]:
+        """The whole cost of each change of the mean state, and minus its gradient. Collective."""
+        misfits = np.asfortranarray(self.mean_misfit - changes)
+        weighted = self.metric.apply(misfits)
+        remainder = 0.0 if self.remainder is None else self.remainder
+        local = row_dots(misfits.T, (weighted / 2 + remainder).T)
+        constant = self.unreachable + self.remainder_cost
+        return sum_arrays(comm, local) + constant, weighted + remainder
+
 
 @dataclass(frozen=True)
 class InputResponse:
@@ -128,13 +137,7 @@ class SteadyResponse:
 
     def costs_of(self, changes: Array) -> tuple[Array, Array]:
         """The whole tracking cost of each change of the mean state, and minus its gradient."""
-        observation = self.observation
-        misfits = np.asfortranarray(observation.mean_misfit - changes)
-        weighted = observation.metric.apply(misfits)
-        remainder = 0.0 if observation.remainder is None else observation.remainder
-        local = row_dots(misfits.T, (weighted / 2 + remainder).T)
-        constant = observation.unreachable + observation.remainder_cost
-        return sum_arrays(self.comm, local) + constant, weighted + remainder
+        return self.observation.costs_of(self.comm, changes)
 
     def pull_back(self, weighted_misfits: Array) -> Array:
         """The scaled adjoint at the control nodes, for weighed misfits."""

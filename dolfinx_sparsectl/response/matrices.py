@@ -1,6 +1,7 @@
 """A problem's matrices and vectors, real or complex. No form is assembled again afterwards."""
 
 import logging
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import partial
 
@@ -18,7 +19,7 @@ from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Indices, Mask, largest
 from ..runtime.progress import log
 from ..spaces.assembly import assemble_scalar
-from ..spaces.conditions import read_condition
+from ..spaces.conditions import read_conditions
 from ..spaces.region import Region
 from ..uncertainty.source import Effect
 from .common import CommonParts
@@ -170,13 +171,14 @@ def _certain_loads(problem: Statement) -> Scalars:
 
 
 def _conditions(problem: Statement, effects: list[Effect]) -> tuple[Indices, Scalars]:
-    """The fixed rows, and a column with the values of `bcs`, of which the later ones win."""
-    read = [read_condition(bc, problem.space, "bcs") for bc in problem.bcs]
-    values = np.zeros((problem.space.rows, 1), np.result_type(float, *(own for _, own in read)))
-    for rows, own in read:
-        values[rows, 0] = own
-    parts = [rows for rows, _ in read] + [e.fixed for e in effects if e.fixed is not None]
-    return np.unique(np.concatenate([np.empty(0, dtype=np.int64), *parts])), values
+    """The rows that `bcs` or a source fix, and a column with the values of `bcs`."""
+    rows, values = read_conditions(problem.bcs, problem.space)
+    return fixed_rows(rows, effects), values
+
+
+def fixed_rows(rows: Indices, effects: Iterable[Effect]) -> Indices:
+    """Some rows, together with those that sources of uncertainty fix."""
+    return np.unique(np.concatenate([rows, *(e.fixed for e in effects if e.fixed is not None)]))
 
 
 def _check_weight(region: Region) -> None:

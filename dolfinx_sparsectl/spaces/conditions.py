@@ -1,5 +1,6 @@
 """Dirichlet conditions, as rows of the state."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -57,3 +58,14 @@ def read_condition(bc: fem.DirichletBC, space: StateSpace, name: str) -> tuple[I
         )
         warn(space.comm, message, UserWarning)
     return space.starts[number] + rows, narrowed(space.comm, values[rows])
+
+
+def read_conditions(bcs: Iterable[fem.DirichletBC], space: StateSpace) -> tuple[Indices, Scalars]:
+    """The owned rows that `bcs` fix, and a column of values, where later ones win. Collective."""
+    read = [read_condition(bc, space, "bcs") for bc in bcs]
+    values = np.zeros((space.rows, 1), np.result_type(float, *(own for _, own in read)))
+    is_fixed = np.zeros(space.rows, dtype=bool)
+    for rows, own in read:
+        values[rows, 0] = own
+        is_fixed[rows] = True
+    return np.flatnonzero(is_fixed), values

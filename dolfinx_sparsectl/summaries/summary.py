@@ -210,7 +210,7 @@ class HardwareSummary(Summary):
 
     def headline(self) -> str:
         """The first line of the printed result."""
-        return f"{self.method}: {self.parts()}"
+        return f"{self.method}: {self.parts()}" + ", NOT CONVERGED" * (not self.converged)
 
     def caption(self) -> str:
         """The title of a picture."""

@@ -10,7 +10,7 @@ import numpy as np
 from ...linalg.noise import Keys
 from ...linalg.petsc_state import Options
 from ...linalg.tall import row_dots
-from ...runtime.parallel import Array, Indices
+from ...runtime.parallel import Array, Indices, Mask, sum_arrays
 
 
 def _no_product(block: Array) -> Array:
@@ -64,6 +64,11 @@ class ControlCost:
     def on(self, nodes: Indices) -> "ControlCost":
         """The cost over some nodes only."""
         return ControlCost(self.comm, self.weights[nodes], self.block_size, self.alpha)
+
+    def coverage(self, support: Mask) -> float:
+        """The share of the control region that some nodes take. Collective."""
+        covered, whole = sum_arrays(self.comm, [self.weights[support].sum(), self.weights.sum()])
+        return float(covered / whole)
 
     def dots(self, left: Sequence[Array], right: Sequence[Array]) -> Array:
         """The expected dot product at each node of two scaled fields, over all scenarios."""

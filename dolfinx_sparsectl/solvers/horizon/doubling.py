@@ -15,7 +15,7 @@ import numpy as np
 
 from ...runtime.errors import SolverError
 from ...runtime.parallel import Array
-from .small_model import flat
+from .small_model import each_step
 
 
 def shifted_inverse(product: Array) -> Array:
@@ -26,11 +26,6 @@ def shifted_inverse(product: Array) -> Array:
         raise SolverError(
             "The small model's control broke down: alpha is too small, or the PDE grows too fast."
         ) from error
-
-
-def times(matrix: Array, run: Array) -> Array:
-    """Multiply all steps of a run by one matrix."""
-    return (matrix @ flat(run)).reshape(len(matrix), *run.shape[1:])
 
 
 def _symmetric(matrix: Array) -> Array:
@@ -56,8 +51,8 @@ class _Joint:
 
     def solve(self, arriving: Array, returning: Array) -> tuple[Array, Array]:
         """The x and p with `x = arriving + G p` and `p = returning − Q x`."""
-        adjoint = times(self.inverse.T, returning - times(self._weight, arriving))
-        return arriving + times(self._reach, adjoint), adjoint
+        adjoint = each_step(self.inverse.T, returning - each_step(self._weight, arriving))
+        return arriving + each_step(self._reach, adjoint), adjoint
 
 
 class Doubling:
@@ -112,16 +107,18 @@ class Doubling:
             own_pulls = pulls[:, second].copy()
             past, adjoint = self._middle.solve(own_loads, own_pulls)
             longer_pulls = pulls[:, 0 : paired + 1 : 2].copy()
-            longer_pulls[:, :-1] += times(carry.T, adjoint)
+            longer_pulls[:, :-1] += each_step(carry.T, adjoint)
             if self._last:
                 adjoint = self._last.solve(loads[:, -1:], pulls[:, -1:])[1]
-                longer_pulls[:, -1:] += times(carry.T, adjoint)
-            past, adjoint = self._longer.solve(loads[:, second] + times(carry, past), longer_pulls)
+                longer_pulls[:, -1:] += each_step(carry.T, adjoint)
+            past, adjoint = self._longer.solve(
+                loads[:, second] + each_step(carry, past), longer_pulls
+            )
             pasts[:, second], adjoints[:, second] = past, adjoint
-            own_loads[:, 1:] += times(carry, past[:, :-1])
-            own_pulls += times(carry.T, adjoint)
+            own_loads[:, 1:] += each_step(carry, past[:, :-1])
+            own_pulls += each_step(carry.T, adjoint)
             pasts[:, first], adjoints[:, first] = self._middle.solve(own_loads, own_pulls)
         if self._last:
-            arriving = loads[:, -1:] + (times(carry, pasts[:, -2:-1]) if paired else 0)
+            arriving = loads[:, -1:] + (each_step(carry, pasts[:, -2:-1]) if paired else 0)
             pasts[:, -1:], adjoints[:, -1:] = self._last.solve(arriving, pulls[:, -1:])
         return pasts, adjoints

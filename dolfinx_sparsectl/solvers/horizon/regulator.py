@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ...runtime.parallel import Array
-from .doubling import Doubling, TimeSpan, shifted_inverse, times
+from .doubling import Doubling, TimeSpan, shifted_inverse
 from .small_model import SmallModel, each_step
 
 
@@ -67,25 +67,25 @@ class _EqualSteps(RunRegulator):
         self._doubling = Doubling(span, model.steps, final)
 
     def _step(self, arriving: Array, pulls: Array) -> tuple[Array, Array]:
-        felt = times(self._inverse, pulls - times(self.model.metric, arriving))
-        return arriving + times(self._reach, felt), felt
+        felt = each_step(self._inverse, pulls - each_step(self.model.metric, arriving))
+        return arriving + each_step(self._reach, felt), felt
 
     def solve(self, loads: Array, pulls: Array) -> tuple[Array, Array]:
         model = self.model
         scheme = self.model.scheme
         free = model.from_past[0]
         forces = model.from_forces[0]
-        arriving = times(forces, loads)
+        arriving = each_step(forces, loads)
         states, felt = self._step(arriving, pulls[:, :-1])
         returning = np.zeros((free.shape[1], *pulls.shape[1:]))
-        returning[:, :-1] = times(free.T, felt)
+        returning[:, :-1] = each_step(free.T, felt)
         returning[: model.size, -1] = pulls[:, -1]
         pushed = np.tile(states / scheme.theta, (scheme.order, 1, 1))
         pasts, futures = self._doubling.solve(pushed, returning)
-        arriving[:, 1:] += times(free, pasts[:, :-1])
+        arriving[:, 1:] += each_step(free, pasts[:, :-1])
         ahead = scheme.onto_state(futures.reshape(scheme.order, *loads.shape))
         states, felt = self._step(arriving, pulls[:, :-1] + ahead)
-        return np.hstack([states, pasts[: model.size, -1:]]), times(forces.T, felt)
+        return np.hstack([states, pasts[: model.size, -1:]]), each_step(forces.T, felt)
 
     def typical_hessian(self) -> Array:
         model = self.model

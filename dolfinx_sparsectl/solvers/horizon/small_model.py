@@ -25,9 +25,10 @@ def check_model_fits(comm: MPI.Comm, entries: int) -> None:
 
 def each_step(matrices: Array, run: Array) -> Array:
     """Multiply each step of a run by its matrix, or all by the only one."""
-    if len(matrices) > 1:
+    if matrices.ndim == 3 and len(matrices) > 1:
         return np.ascontiguousarray((matrices @ run.transpose(1, 0, 2)).transpose(1, 0, 2))
-    return (matrices[0] @ flat(run)).reshape(matrices.shape[1], *run.shape[1:])
+    matrix = matrices[0] if matrices.ndim == 3 else matrices
+    return (matrix @ flat(run)).reshape(len(matrix), *run.shape[1:])
 
 
 def flat(run: Array) -> Array:

@@ -69,9 +69,9 @@ class KnotModel:
         small = model.small
         forces = np.eye(small.size) if forces is None else forces
         shape = (len(polygons.lags), len(forces), len(polygons.knots))
-        courses = lag_matrices(polygons.lags, small.steps, small.scheme.theta) @ polygons.hats
-        profiles = np.repeat(courses, len(forces), axis=0)
-        forces = np.tile(forces, (len(courses), 1))
+        waveforms = lag_matrices(polygons.lags, small.steps, small.scheme.theta) @ polygons.hats
+        profiles = np.repeat(waveforms, len(forces), axis=0)
+        forces = np.tile(forces, (len(waveforms), 1))
         hessian = np.ascontiguousarray(coupling_of(small, forces, profiles).transpose(1, 0, 3, 2))
         states = small.states(0 * small.loads)
         loads = felt_by(forces, profiles, small.adjoint(states)).swapaxes(0, 1) / model.scales

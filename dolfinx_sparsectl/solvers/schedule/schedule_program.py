@@ -21,25 +21,25 @@ _LEAST_PRICE = 1e-12
 
 
 def coupling_of(model: SmallModel, forces: Array, profiles: Array) -> Array:
-    """The tracking cost's Hessian among some forces, each with some courses in time.
+    """The tracking cost's Hessian among some forces, each with some waveforms in time.
 
     Args:
         model: The model.
         forces: Of shape (forces, size).
-        profiles: Of shape (forces, steps, courses).
+        profiles: Of shape (forces, steps, waveforms).
 
     Returns:
-        An array of shape (courses, forces, courses, forces).
+        An array of shape (waveforms, forces, waveforms, forces).
     """
-    count, steps, courses = profiles.shape
-    hessian = np.empty((courses, count, courses * count))
+    count, steps, waveforms = profiles.shape
+    hessian = np.empty((waveforms, count, waveforms * count))
     width = max(_AT_ONCE // (steps * max(model.size, count, 1)), 1)
-    for first in range(0, courses * count, width):
-        course, force = np.divmod(np.arange(first, min(first + width, courses * count)), count)
-        answer = model.hessian(forces.T[:, None, force] * profiles[force, :, course].T)
+    for first in range(0, waveforms * count, width):
+        waveform, force = np.divmod(np.arange(first, min(first + width, waveforms * count)), count)
+        answer = model.hessian(forces.T[:, None, force] * profiles[force, :, waveform].T)
         hessian[..., first : first + width] = felt_by(forces, profiles, answer)
-    square = hessian.reshape(courses * count, -1)
-    return ((square + square.T) / 2).reshape(courses, count, courses, count)
+    square = hessian.reshape(waveforms * count, -1)
+    return ((square + square.T) / 2).reshape(waveforms, count, waveforms, count)
 
 
 def _shifted_coupling(model: SmallModel, forces: Array, pulses: Array) -> Array:
@@ -67,7 +67,7 @@ def _shifted_coupling(model: SmallModel, forces: Array, pulses: Array) -> Array:
 
 
 def felt_by(forces: Array, profiles: Array, adjoint: Array) -> Array:
-    """A small adjoint's product with each course of each force, as (courses, forces, columns)."""
+    """A small adjoint's product with each force's waveforms, as (waveforms, forces, columns)."""
     return (profiles.transpose(0, 2, 1) @ np.tensordot(forces, adjoint, 1)).swapaxes(0, 1)
 
 

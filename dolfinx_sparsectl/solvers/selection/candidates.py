@@ -7,7 +7,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ...linalg.noise import Keys, scramble
+from ...linalg.noise import Keys, scramble, white_noise
 from ...runtime.parallel import Array, Indices, offset
 
 
@@ -71,6 +71,12 @@ class Candidates:
     def row_keys(self) -> Keys:
         """A key for each row."""
         return scramble(self.keys[:, None] + np.arange(self.size, dtype=np.uint64)).ravel()
+
+    def mixtures(self, most: int, stream: int) -> Array:
+        """Columns that stand for all candidates: their units if few, or else random weights."""
+        if self.total * self.size <= most:
+            return self.units(self.numbers(np.arange(len(self.keys))))
+        return white_noise(self.row_keys(), stream, most)
 
     def blocks(self, rows: Array) -> Array:
         """Reshape this rank's rows to (candidates, components, columns)."""

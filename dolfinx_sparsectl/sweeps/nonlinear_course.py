@@ -9,14 +9,14 @@ import numpy as np
 from ..linalg.sparse import SparseMatrix
 from ..linalg.theta_scheme import ThetaScheme
 from ..linalg.whole_factor import WholeFactor
+from ..newton.load_cases import LoadCase, Stage
+from ..newton.nonlinear_pde import NonlinearPDE
+from ..response.discretise import Discrete
 from ..runtime.errors import NewtonError
 from ..runtime.parallel import Array, Mask
 from ..runtime.progress import progress_bar
 from .course import Course, Step, history_of
-from .discretise import Discrete
 from .linear_course import free_rows
-from .load_cases import LoadCase, Stage
-from .nonlinear_pde import NonlinearPDE
 from .recipe import Recipe
 
 # A problem of up to so many unknowns keeps factors of up to so many bytes on each rank.

@@ -8,11 +8,11 @@ from dolfinx import default_scalar_type, fem
 
 from ..linalg.theta_scheme import ThetaScheme
 from ..problem.statement import Statement
+from ..response.discretise import Discrete
 from ..runtime.errors import InputError, SolverError
 from ..runtime.parallel import Array, Mask, largest
 from ..runtime.progress import progress_bar
 from .course import Course, Step, history_of
-from .discretise import Discrete
 from .recipe import COMPLEX, Recipe
 
 # The fourth power of a state must be finite.

@@ -9,12 +9,13 @@ import scipy.sparse as sp
 from ..linalg.scalars import narrowed
 from ..linalg.sparse import SparseMatrix
 from ..problem.statement import Statement
+from ..response.matrices import fixed_rows
 from ..runtime import checks
 from ..runtime.errors import NewtonError
 from ..runtime.parallel import Array, require
 from ..runtime.table import counted
 from ..spaces.assembly import owned_size
-from ..spaces.conditions import read_condition
+from ..spaces.conditions import read_conditions
 from ..spaces.state_values import read_state
 from ..spaces.user_data import UserData
 from .jacobians import Jacobians
@@ -57,9 +58,7 @@ class NonlinearPDE:
         }
         self._forms = ResidualForms(stated)
         self._certain = None if stated.L is None else space.vector_assembler(stated.L)
-        parts = [read_condition(bc, space, "bcs")[0] for bc in stated.bcs]
-        parts += [effect.fixed for effect in self._effects.values() if effect.fixed is not None]
-        self.fixed = np.unique(np.concatenate([np.empty(0, dtype=np.int64), *parts]))
+        self.fixed = fixed_rows(read_conditions(stated.bcs, space)[0], self._effects.values())
         self._free = np.ones(space.rows)
         self._free[self.fixed] = 0
         self._means = self._linear_sources([own.mean[:, None] for own in self.moments], 1)
@@ -211,13 +210,10 @@ class NonlinearPDE:
         space = self.stated.space
         loads = np.zeros(space.rows) if self._certain is None else self._certain()
         checks.finite(space.comm, "The load L", loads)
-        read = [read_condition(bc, space, "bcs") for bc in self.stated.bcs]
-        if any(map(np.iscomplexobj, [loads, *(own for _, own in read)])):
+        values = read_conditions(self.stated.bcs, space)[1]
+        if np.iscomplexobj(loads) or np.iscomplexobj(values):
             require(space.comm, False, _COMPLEX)
-        values = np.zeros((space.rows, 1))
-        for rows, own in read:
-            values[rows, 0] = own
-        return loads[:, None] + self._means[0], values + self._means[1]
+        return loads[:, None] + self._means[0], values.real + self._means[1]
 
     def _iterate(self, case: LoadCase, guess: Array, loads: Array, values: Array) -> Iterate:
         if len(case.deviations):

@@ -9,10 +9,10 @@ import numpy as np
 
 from ..linalg.sparse import LinearMap, SparseMatrix
 from ..linalg.theta_scheme import ThetaScheme
+from ..newton.nonlinear_pde import NonlinearPDE
 from ..problem.statement import Timing
+from ..response.maps import SteadyResponse
 from ..runtime.parallel import Array, Mask
-from .maps import SteadyResponse
-from .nonlinear_pde import NonlinearPDE
 from .recipe import Recipe
 
 # Dense products take the columns of several steps at once, up to so many.

@@ -14,10 +14,10 @@ from ..linalg.rank_groups import split
 from ..linalg.refactor import Refactors
 from ..linalg.sparse import SparseMatrix
 from ..problem.statement import Statement
+from ..response.matrices import nullspace_of
+from ..response.operator import Border, find_border, with_conditions
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, Indices, largest, offset
-from .matrices import nullspace_of
-from .operator import Border, find_border, with_conditions
 
 # What a singular Jacobian gets on its diagonal, as a share of it: like a very long step in time.
 _DAMPING = 1e-10

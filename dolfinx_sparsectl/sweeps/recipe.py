@@ -8,17 +8,17 @@ import numpy as np
 
 from ..linalg.scalars import Scalars
 from ..problem.statement import Statement
+from ..response.tracking import cost_degree, target_expression, tested
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, collective, largest
 from ..spaces.assembly import scalar_assembler
-from ..spaces.conditions import read_condition
+from ..spaces.conditions import read_conditions
 from ..spaces.fingerprints import frozen
 from ..spaces.nodes import Nodes, fill
 from ..spaces.state_values import read_state
 from ..spaces.user_data import UserData
 from ..spaces.values import is_ufl
-from .tracking import cost_degree, target_expression, tested
 
 COMPLEX = (
     "A Horizon is not supported for a complex problem. State its real and its imaginary part as "
@@ -158,12 +158,7 @@ class Recipe:
 
     def values(self) -> Array:
         """A column with the values of `bcs` in their rows, of which the later ones win."""
-        space = self._user.space
-        values = np.zeros((space.rows, 1))
-        for bc in self._user.bcs:
-            rows, own = read_condition(bc, space, "bcs")
-            values[rows, 0] = self._real(own)
-        return self._lifted(values)
+        return self._lifted(self._real(read_conditions(self._user.bcs, self._user.space)[1]))
 
     def target(self) -> Any:
         """The target, in an expression that later changes do not reach."""
