@@ -32,6 +32,12 @@ _MOST_STEPS = 200
 # With these options LOBPCG may draw random vectors, which lie outside the span of its start.
 _RESTARTS = ("eps_lobpcg_blocksize", "eps_lobpcg_restart")
 
+# Settings for an unsymmetric operator. If Gram–Schmidt is repeated only when SLEPc sees a need, a
+# Krylov space that is nearly invariant can lose its orthogonality.
+UNSYMMETRIC = {"bv_orthog_refine": "always"}
+# A pair whose residual is more than this share of the largest eigenvalue, or of one, is none.
+_SPURIOUS = 1e-2
+
 
 @dataclass(frozen=True)
 class Operator:
@@ -256,9 +262,18 @@ def complex_pairs(eps: SLEPc.EPS, rows: int, most: int) -> tuple[Scalars, Scalar
     count = min(most, eps.getConverged())
     real, imaginary = (eps.getOperators()[0].createVecRight() for _ in range(2))
     values, vectors = np.empty(count, complex), np.empty((rows, count), complex)
+    lengths = np.empty(count)
     for index in range(count):
         values[index] = eps.getEigenpair(index, real, imaginary)
         vectors[:, index] = real.array_r[:rows] + 1j * imaginary.array_r[:rows]
+        lengths[index] = np.hypot(real.norm(), imaginary.norm())
     real.destroy()
     imaginary.destroy()
+    # SLEPc only estimates residuals. A basis that is not orthogonal gives large, spurious values.
+    residual = eps.computeError(0, SLEPc.EPS.ErrorType.ABSOLUTE) / lengths[0] if count else 0.0
+    if residual > _SPURIOUS * np.max(abs(values), initial=1.0):
+        raise SolverError(
+            f"The eigensolver '{eps.getOptionsPrefix()}' called {values[0]:.4g} converged, but "
+            "that is no eigenvalue. Check its options, and the tolerance of an iterative solver."
+        )
     return values, vectors

@@ -22,7 +22,7 @@ from ..linalg.sparse import SparseMatrix
 from ..linalg.tall import inner, orthonormalise, principal_columns
 from ..response.pencil import Pencil
 from ..runtime.parallel import Array, largest
-from .eigenpairs import Operator, complex_pairs, eigensolver, run
+from .eigenpairs import UNSYMMETRIC, Operator, complex_pairs, eigensolver, run
 
 # More growing modes than this are a wrong sign, and no controller of ours would hold them.
 MOST_GROWING = 64
@@ -209,7 +209,7 @@ def _largest(
         return reasons.CONVERGED_USER if done else reasons.CONVERGED_ITERATING
 
     settings = {"eps_nev": min(_PAIRS, size), "eps_ncv": min(space, size), "eps_tol": _TOLERANCE}
-    with eigensolver(operator, operator.action, settings) as eps:
+    with eigensolver(operator, operator.action, settings | UNSYMMETRIC) as eps:
         eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
         eps.setMonitor(watch)
         eps.setStoppingTest(stop)

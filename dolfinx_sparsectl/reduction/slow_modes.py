@@ -4,10 +4,9 @@ import numpy as np
 from slepc4py import SLEPc
 
 from ..linalg.scalars import Scalars
-from ..reduction.eigenpairs import Operator, eigensolver, run
 from ..response.pencil import Pencil
 from ..runtime.parallel import Array
-from .eigenpairs import complex_pairs
+from .eigenpairs import UNSYMMETRIC, Operator, complex_pairs, eigensolver, run
 
 # The number of eigenvalues doubles between these bounds, for as long as the last ones matter.
 _FIRST_PAIRS, _MOST_PAIRS = 6, 96
@@ -52,7 +51,7 @@ def _nearest(pencil: Pencil, count: int) -> tuple[Scalars, Array]:
     settings["eps_ncv"] = min(2 * count + 16, operator.size)
     start = np.random.default_rng(pencil.comm.rank).standard_normal((len(keys), 1))
     start = action(action(start * np.tile(pencil.free, parts)[:, None]))
-    with eigensolver(operator, action, settings) as eps:
+    with eigensolver(operator, action, settings | UNSYMMETRIC) as eps:
         eps.setProblemType(SLEPc.EPS.ProblemType.NHEP)
         run(eps, start)
         inverses, vectors = complex_pairs(eps, rows, count)
