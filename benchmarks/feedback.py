@@ -28,7 +28,8 @@ from dolfinx import mesh as dmesh
 from run import ROOT, Runs, line
 
 import dolfinx_sparsectl as sc
-from dolfinx_sparsectl.feedback.judgement import InstalledModel, judge
+from dolfinx_sparsectl.feedback.installed_model import InstalledModel
+from dolfinx_sparsectl.feedback.judgement import judge
 from dolfinx_sparsectl.online.compensator import Compensator
 from dolfinx_sparsectl.online.ndarrays import padded
 from dolfinx_sparsectl.online.synthesis import DesignModels

@@ -5,6 +5,8 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from mpi4py import MPI
+
 from ..field.area import SLACK, AreaRun, check_area, least_coverage
 from ..field.bounds import Bounds, check_pair, read_bounds
 from ..field.coverage import check_coverage
@@ -25,6 +27,11 @@ from .designers import designer_of
 
 _DEFAULT_COVERAGES = (0.01, 0.02, 0.05, 0.1, 0.2, 0.5)
 _BOUNDS_OF_DEVICES = "bounds go with a coverage. For devices, pass limits= to Actuators."
+
+
+def _check_bounds(comm: MPI.Comm, bounds: Any, actuators: Any) -> None:
+    require(comm, bounds is None or actuators is None, _BOUNDS_OF_DEVICES)
+    check_pair(comm, bounds)
 
 
 def _set_up(problem_or_model: Solvable, request: Request) -> Setup:
@@ -87,7 +94,7 @@ def place(
         (coverage is None) != (actuators is None),
         "Give exactly one of coverage and actuators.",
     )
-    require(comm, bounds is None or actuators is None, _BOUNDS_OF_DEVICES)
+    _check_bounds(comm, bounds, actuators)
     stated = {"budget": budget, "gap": gap, "period": period, "delay": delay, "seed": seed}
     stated |= {"integral": integral, "margin": margin}
     request = Request.checked(comm, actuators=actuators, sensors=sensors, **stated)
@@ -143,7 +150,7 @@ def budget_curve(
             kind = "shares" if budgets is None else "sums of money"
             raise InputError(f"{name} must be a list of one or more {kind}, not {listed!r}.")
     checks.agree(comm, f"The number of {name}", (name, len(given)))
-    require(comm, bounds is None or actuators is None, _BOUNDS_OF_DEVICES)
+    _check_bounds(comm, bounds, actuators)
     sums = [] if budgets is None else sorted(checks.shared_real(comm, name, b) for b in given)
     stated = {"budget": max(sums, default=None), "gap": None, "period": period, "delay": delay}
     stated |= {"integral": integral, "margin": margin}
@@ -166,7 +173,6 @@ def _place_hardware(request: Request, catalogue: Catalogue) -> Result:
 
 def _areas(setup: Setup, bounds: Any, seed: int) -> tuple[Bounds | None, AreaRun]:
     """The user's bounds at the nodes, and what finds areas within them. Collective."""
-    check_pair(setup.nodes.comm, bounds)
     ends = read_bounds(setup, bounds)
     return ends, designer_of(setup).areas(setup, ends, seed)
 

@@ -46,14 +46,14 @@ class Domain(Tabular):
     def __init__(
         self,
         mesh: dmesh.Mesh,
-        catalogue: GroupIndex,
+        group_index: GroupIndex,
         cell_tags: Indices,
         facet_tags: Indices,
         exterior: Mask,
     ) -> None:
         self.mesh = mesh
-        self._catalogue = catalogue
-        self._groups = {"cell": catalogue.cells, "facet": catalogue.facets}
+        self._group_index = group_index
+        self._groups = {"cell": group_index.cells, "facet": group_index.facets}
         self._tags = {
             "cell": _mesh_tags(mesh, mesh.topology.dim, cell_tags),
             "facet": _mesh_tags(mesh, mesh.topology.dim - 1, facet_tags),
@@ -104,13 +104,13 @@ class Domain(Tabular):
     def _headline(self) -> str:
         topology = self.mesh.topology
         return (
-            f"{self._catalogue.source}: {topology.index_map(topology.dim).size_global} "
+            f"{self._group_index.source}: {topology.index_map(topology.dim).size_global} "
             f"{topology.cell_name()} cells in {self.mesh.geometry.dim}D"
         )
 
     def _columns(self) -> list[Column]:
         kinds = [kind for kind, groups in self._groups.items() for _ in groups]
-        groups = self._catalogue.cells + self._catalogue.facets
+        groups = self._group_index.cells + self._group_index.facets
         return [
             Column("kind", kinds),
             Column("group", [group.label for group in groups]),
@@ -128,7 +128,7 @@ class Domain(Tabular):
         return "\n".join(lines)
 
     def _refusal(self, group: Group, cause: str) -> InputError:
-        return InputError(f"Group {group.label} of {self._catalogue.source} {cause}.")
+        return InputError(f"Group {group.label} of {self._group_index.source} {cause}.")
 
     def _measure(self, name: str, groups: list[Group]) -> ufl.Measure:
         tags = _union(groups)
@@ -163,11 +163,11 @@ class Domain(Tabular):
         other, methods = (
             ("facet", "ds, dS or facets") if kind == "cell" else ("cell", "dx or cells")
         )
-        text = f"{self._catalogue.source} has no {kind} group {quote(key)}."
+        text = f"{self._group_index.source} has no {kind} group {quote(key)}."
         if any(key in group.keys for group in self._groups[other]):
             text += f" That is a {other} group: use {methods}."
-        elif key in self._catalogue.others:
-            dimension = self._catalogue.others[key]
+        elif key in self._group_index.others:
+            dimension = self._group_index.others[key]
             text += f" That group has dimension {dimension}, and marks no cell or facet."
         for name in (kind, other):
             labels = ", ".join(group.label for group in self._groups[name])

@@ -32,7 +32,7 @@ class _WholeMesh:
         shape: The name of the cells' shape in Basix.
         points: The coordinates, of shape (nodes, geometric dimension).
         cells: Rows of `points`, of shape (cells, nodes of a cell).
-        catalogue: The groups.
+        group_index: The groups.
         cell_tags: The tag of each cell.
         facet_tags: The tags of each cell's facets, of shape (cells, facets of a cell).
         exterior: Whether each facet is on the boundary, in the shape of `facet_tags`.
@@ -41,7 +41,7 @@ class _WholeMesh:
     shape: str
     points: Array
     cells: Indices
-    catalogue: GroupIndex
+    group_index: GroupIndex
     cell_tags: Indices
     facet_tags: Indices
     exterior: Mask
@@ -163,8 +163,8 @@ def _assemble(contents: Contents, source: str) -> _WholeMesh:
 
 
 def _distribute(comm: MPI.Comm, whole: _WholeMesh | None) -> Domain:
-    shape, points, cells, catalogue = comm.bcast(
-        whole and (whole.shape, whole.points[:0], whole.cells[:0], whole.catalogue)
+    shape, points, cells, group_index = comm.bcast(
+        whole and (whole.shape, whole.points[:0], whole.cells[:0], whole.group_index)
     )
     if whole:
         points, cells = whole.points, whole.cells
@@ -183,7 +183,7 @@ def _distribute(comm: MPI.Comm, whole: _WholeMesh | None) -> Domain:
     count = int(of_cell.max(initial=-1)) + 1
     facet_tags, exterior = np.empty(count, dtype=np.int32), np.empty(count, dtype=bool)
     facet_tags[of_cell], exterior[of_cell] = tags_by_cell.ravel(), exterior_by_cell.ravel()
-    return Domain(mesh, catalogue, cell_tags, facet_tags, exterior)
+    return Domain(mesh, group_index, cell_tags, facet_tags, exterior)
 
 
 def _connect(mesh: dmesh.Mesh) -> Indices:

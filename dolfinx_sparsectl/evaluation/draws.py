@@ -59,10 +59,6 @@ class Draws:
         return loads
 
 
-def _by_source(response: SteadyResponse, noise: Array) -> list[Array]:
-    return np.split(noise, np.cumsum([len(own.moments.keys) for own in response.forcings])[:-1])
-
-
 def snapshot_counts(response: SteadyResponse) -> dict[int, int]:
     """How many snapshots each source has, for those that have any. Collective."""
     return {
@@ -96,7 +92,7 @@ def listed_draws(response: SteadyResponse, numbers: range) -> Draws:
 
 def _with_snapshots(response: SteadyResponse, noise: Array, picks: Mapping[int, Indices]) -> Array:
     """Overwrite the rows of each source of snapshots with the noise that picks one."""
-    parts = _by_source(response, noise)
+    parts = NoiseMap(response).by_source(noise)
     for index, own in picks.items():
         count = len(parts[index])
         parts[index][:] = np.sqrt(count) * (np.arange(count)[:, None] == own)

@@ -98,14 +98,14 @@ class Evaluation(Described):
     def _headline(self) -> str:
         if not self.stable:
             return "Evaluation: UNSTABLE"
-        if self._trial.setup.courses and "period" not in self._trial.record.summary.parameters:
+        if self._trial.setup.courses and not self._trial.record.summary.has_controller:
             return f"Evaluation: objective {self.objective:.6e}"
         return f"Evaluation: stable, objective {self.objective:.6e}"
 
     def _lines(self) -> list[tuple[str, str]]:
         error = f" ± {self.standard_error:.1e}" * bool(self.standard_error)
         designed = self._trial.record.summary.objective
-        is_timed = "period" in self._trial.record.summary.parameters
+        is_timed = self._trial.record.summary.has_controller
         is_linearised = is_timed and self._trial.setup.nonlinear is not None
         failed = {"failed devices": self.failed_devices, "failed sensors": self.failed_sensors}
         return [

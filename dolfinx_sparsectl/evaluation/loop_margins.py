@@ -9,7 +9,7 @@ from mpi4py import MPI
 import numpy as np
 
 from ..laws.law import Law
-from ..online.controller import state_space
+from ..online.control_system import control_system
 from ..runtime.parallel import on_root
 from ..runtime.table import Described
 
@@ -63,4 +63,4 @@ def plant_of(comm: MPI.Comm, law: Law) -> Any:
     plant = law.dial_loop(comm).plant
     direct = np.zeros((len(plant.outputs), len(plant.prices)))
     period = law.controller().period
-    return state_space(plant.transition, plant.inputs, plant.outputs, direct, period)
+    return control_system(plant.transition, plant.inputs, plant.outputs, direct, period)

@@ -62,7 +62,7 @@ def step_error(trial: Trial) -> float:
     timing = trial.setup.statements[0].timing
     if timing is None or trial.laws[0].timeline is None:
         raise InputError("step_error needs a design over a Horizon.")
-    if "period" in trial.record.summary.parameters:
+    if trial.record.summary.has_controller:
         raise InputError(
             "step_error is not supported for a controller, which is judged by the short steps of "
             "simulate, and not by those of its Horizon."
@@ -73,7 +73,7 @@ def step_error(trial: Trial) -> float:
             replace(own, timing=own.timing and replace(own.timing, steps=factor * timing.steps))
             for own in trial.setup.statements
         ]
-        return _objective(Trial(trial.record, _posed(trial, stated), trial.choices))
+        return _objective(Trial(trial.record, _posed(trial, stated), trial.arguments))
 
     own, first, second = _own_objective(trial), objective(2), objective(4)
     exact = second + (second - first) / (3 if timing.theta == 0.5 else 1)
@@ -90,9 +90,9 @@ def richer_objective(trial: Trial, degrees: int) -> float:
     """The objective of the same law, if the state has so many more `degrees`. Collective."""
     if (nonlinear := trial.setup.nonlinear) is not None and not trial.setup.courses:
         richer = _richer_nonlinear(trial, nonlinear, degrees)
-        return _objective(Trial(trial.record, richer, trial.choices))
+        return _objective(Trial(trial.record, richer, trial.arguments))
     stated = [richer_statement(statement, degrees) for statement in trial.setup.statements]
-    return _objective(Trial(trial.record, _posed(trial, stated), trial.choices))
+    return _objective(Trial(trial.record, _posed(trial, stated), trial.arguments))
 
 
 def _richer_nonlinear(trial: Trial, nonlinear: Nonlinearity, degrees: int) -> Setup:
@@ -120,7 +120,7 @@ def _own_objective(trial: Trial) -> float:
         return _objective(trial)
     # A fresh setup is linearised elsewhere, so only the true objectives can be compared.
     own, fresh = (
-        t.costs(t.outcomes(Failures())) for t in (trial, Trial(trial.record, now, trial.choices))
+        t.costs(t.outcomes(Failures())) for t in (trial, Trial(trial.record, now, trial.arguments))
     )
     if abs(own[0] - fresh[0]) > _SAME * own[0] + 4 * (own[3] + fresh[3]):
         raise InputError(_CHANGED)

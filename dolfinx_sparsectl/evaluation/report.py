@@ -70,14 +70,14 @@ def write_report(
     evaluation = Evaluation(trial, Failures())
     sections = {"Summary": _summary(summary, evaluation, trial.is_own), "Layout": ""}
     sections["Parts"] = _parts(summary)
-    if "period" in summary.parameters:
+    if summary.has_controller:
         sections["Margins"] = _margins(margins_of(comm, trial.record.laws))
     if evaluation.stable:
         sections["Error by region"] = _errors(evaluation, regions, band, summary)
         if trial.record.laws[0].has_parts:
             sections["Single failures"] = _failures(FailureTable(trial))
         sections["Mesh error"] = _mesh_error(trial)
-        if trial.setup.courses and "period" not in summary.parameters:
+        if trial.setup.courses and not summary.has_controller:
             sections["Time step error"] = _step_error(trial)
     figure = draw(errors_by_cell(evaluation) if evaluation.stable else {})
 

@@ -87,9 +87,7 @@ def richer_statement(stated: Statement, degrees: int, guess: Array | None = None
         bcs += _conditions(rich, fixed, prolongation.apply(values)[:, 0])
     members = []
     for parts in stated.nullspace:
-        pairs = zip(parts, np.diff(poor.starts), strict=True)
-        values = np.concatenate([np.zeros(n) if f is None else f.x.array[:n] for f, n in pairs])
-        members.append(tuple(rich.functions(prolongation.apply(values[:, None])[:, 0])))
+        members.append(tuple(rich.functions(prolongation.apply(poor.column(parts))[:, 0])))
     effects = (partial(_effect, source, poor, restating, prolongation) for source in stated.sources)
     names = ("a", "rate", "inertia", "L", "acts_on", "track")
     return replace(

@@ -145,7 +145,7 @@ def simulate(
             seen[blind] = np.nan
             if step == 0 and is_cold and not is_planned:
                 controller = law.controller(_filled(seen, controller), inputs=told or trial.inputs)
-            dials, planned = on_root(comm, partial(_quiet_step, controller, seen, told, failures))
+            dials, planned = on_root(comm, partial(quiet_step, controller, seen, told, failures))
             due.append(dials)
             applied = due.popleft().ravel()
             tracking = plant.advance(applied, change)
@@ -207,7 +207,7 @@ class _InputsInTime:
         return told | followed, self._change
 
 
-def _quiet_step(
+def quiet_step(
     controller: Controller, readings: Array, inputs: Any, failures: Failures
 ) -> tuple[Array, Array]:
     """The dials and the planned readings. A simulated sensor fails only on request."""

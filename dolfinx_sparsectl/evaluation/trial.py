@@ -27,7 +27,7 @@ from .true_loops import TrueLoops
 
 
 @dataclass(frozen=True)
-class Choices:
+class TrialArguments:
     """The user's further arguments, as `ControlLaw.evaluate` describes them."""
 
     scenario: int | None = None
@@ -41,50 +41,52 @@ class Trial:
     Attributes:
         record: The law.
         setup: The problem. A nonlinear one is linearised at the state of the mean control.
-        choices: The user's further arguments.
+        arguments: The user's further arguments.
         probabilities: The weight of each scenario of the problem.
         inputs: The known inputs of the law, with the values that the problem gives them.
         laws: The law for each of them, which is told those inputs.
     """
 
-    def __init__(self, record: LawRecord, setup: Setup, choices: Choices) -> None:
-        self.record, self.setup, self.choices = record, setup, choices
+    def __init__(self, record: LawRecord, setup: Setup, arguments: TrialArguments) -> None:
+        self.record, self.setup, self.arguments = record, setup, arguments
         self.probabilities = np.array(setup.probabilities)
         _check_fit(record, setup)
         design, own = record.summary.inputs, setup.statements[0].inputs
         self.inputs = {name: own.get(name, value) for name, value in design.items()}
         change = read_inputs(self.inputs, design)
-        self.laws = [law.at(change) for law in _laws(record, len(setup.discrete), choices.scenario)]
+        self.laws = [
+            law.at(change) for law in _laws(record, len(setup.discrete), arguments.scenario)
+        ]
         if setup.nonlinear is not None and setup is not record.setup and not setup.courses:
             testbed = self._installed()
             loads = [law.mean_loads(testbed, index) for index, law in enumerate(self.laws)]
             try:
                 self.setup = relinearised(setup, settled_under(setup, loads))
             except NewtonError:  # A static law is judged by samples, and names the one that fails.
-                if "period" in record.summary.parameters:
+                if record.summary.has_controller:
                     raise
 
     @classmethod
-    def of(cls, record: LawRecord, problem: Any, choices: Choices) -> "Trial":
+    def of(cls, record: LawRecord, problem: Any, arguments: TrialArguments) -> "Trial":
         """The trial on the user's problem, or with `None` on the law's own."""
         comm = record.nodes.comm
-        given = [item is None for item in (problem, choices.actuators, choices.sensors)]
+        given = [item is None for item in (problem, arguments.actuators, arguments.sensors)]
         checks.agree(comm, "Which of problem, actuators and sensors are given", given)
         record.nodes.require_unmoved("the law")
         if problem is None:
             if record.setup is None:
                 raise InputError("A loaded law has no PDE: pass the problem to try it on.")
-            return cls(record, record.setup, choices)
+            return cls(record, record.setup, arguments)
         same = MPI.Comm.Compare(comm, comm_of(problem)) in (MPI.IDENT, MPI.CONGRUENT)
         require(comm, same, "The problem must be on the same ranks as the law.")
         if not isinstance(problem, ReducedModel):
             problem = reduce(problem, rank=0, modes=0)
-        return cls(record, setup_of(problem), choices)
+        return cls(record, setup_of(problem), arguments)
 
     @property
     def is_own(self) -> bool:
         """Whether this is the very problem that the law was designed on."""
-        return self.setup is self.record.setup and self.choices == Choices()
+        return self.setup is self.record.setup and self.arguments == TrialArguments()
 
     @cached_property
     def testbed(self) -> Testbed:
@@ -96,7 +98,7 @@ class Trial:
         installed = record.installation if self.is_own else None
         if law.has_parts and installed is None:
             parts = parts_of(
-                record.summary, self.setup, self.choices.actuators, self.choices.sensors
+                record.summary, self.setup, self.arguments.actuators, self.arguments.sensors
             )
             installed = carry_hardware(parts, self.setup)
             if len(installed.sensors) and installed.reading_shape[1:] != law.reading_shape:

@@ -16,7 +16,7 @@ from .law_code import LawCode, Workload
 
 def controller_code(plan: ControllerPlan) -> LawCode:
     """The controller of the whole hardware."""
-    law = plan.laws[Failures()]
+    law = plan.whole
     # C has no empty arrays, so a controller without a state gets one that stays zero.
     states = max(len(law.A), 1)
     switches = {
@@ -66,7 +66,7 @@ def _brakes(law: Compensator) -> bool:
 
 def _linear(plan: ControllerPlan, states: int) -> list[Definition]:
     """What the controller needs inside its limits."""
-    law = plan.laws[Failures()]
+    law = plan.whole
     dials, readings = law.D.shape
     return [
         Definition("READINGS_AT_REST", "The readings under those dials.", law.mean_readings),
@@ -100,7 +100,7 @@ def _linear(plan: ControllerPlan, states: int) -> list[Definition]:
 
 def _limited(plan: ControllerPlan, states: int) -> list[Definition]:
     """What it needs at its limits."""
-    law = plan.laws[Failures()]
+    law = plan.whole
     dials = len(law.D)
     is_held = law.limits.lower == law.limits.upper
     constants = [
@@ -133,7 +133,7 @@ def _limited(plan: ControllerPlan, states: int) -> list[Definition]:
 
 def _takeover(plan: ControllerPlan, states: int) -> list[Definition]:
     """`taken_over` is linear, so its answers to unit vectors are its matrices."""
-    law, gain = plan.laws[Failures()], plan.blueprint.mean.gain
+    law, gain = plan.whole, plan.blueprint.mean.gain
     readings, dials = gain.shape
     answers = [
         taken_over(law, gain, unit[dials:], unit[:dials]) for unit in np.eye(dials + readings)
@@ -154,7 +154,7 @@ def _takeover(plan: ControllerPlan, states: int) -> list[Definition]:
 
 def _planning(plan: ControllerPlan, states: int) -> list[Definition]:
     """What it needs when the inputs change."""
-    law, mean = plan.laws[Failures()], plan.blueprint.mean
+    law, mean = plan.whole, plan.blueprint.mean
     assert mean.input_loads is not None and mean.input_readings is not None
     offset = law.mean_dials - plan.blueprint.setting().mean_dials
     settled = padded(plan.settled(Failures()), states, len(law.D) + len(plan.inputs))
@@ -186,7 +186,7 @@ def _scheduled(plan: ControllerPlan, states: int) -> list[Definition]:
 
 def _workload(plan: ControllerPlan, states: int) -> Workload:
     """Counted from `c/controller.c`, with each optional part at its most."""
-    law = plan.laws[Failures()]
+    law = plan.whole
     dials, readings = law.D.shape
     inputs = len(plan.inputs)
     # One program finds the dials, and one bridges a takeover. Inputs take two, and the sums one.

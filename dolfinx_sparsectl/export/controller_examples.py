@@ -13,8 +13,6 @@ from ..online.exceptions import InputError, SolverError
 from ..online.ndarrays import Array
 from ..online.plan import ControllerPlan
 from ..online.riccati import spectral_radius
-from ..online.schedule import Reference
-from ..online.signals import Failures
 from .examples import Example, Examples, scatter, telling_inputs, without_sensor
 
 # The readings of the runs scatter by so many times their spread. The first run shows the linear
@@ -27,12 +25,12 @@ _MOST_GROWTH = 1e3
 
 def controller_examples(plan: ControllerPlan) -> Examples:
     """Runs from rest or the start of a schedule, from a takeover, and through a whole schedule."""
-    law = plan.laws[Failures()]
+    law = plan.whole
     growth = math.log(max(spectral_radius(law.A), 1 + 1e-9))
     longest = max(1, int(math.log(_MOST_GROWTH) / growth))
     length = min(_CALLS + plan.delay, longest)
     runs = [[*_calls(plan, size, length)] for size in _SIZES]
-    reference = _reference(plan)
+    reference = plan.reference
     if reference.calls:
         runs.append([*_on_schedule(plan, min(reference.calls + _CALLS // 2, longest))])
     takeover = [*_calls(plan, _SIZES[0], min(length, _CALLS // 2))]
@@ -46,30 +44,26 @@ def controller_examples(plan: ControllerPlan) -> Examples:
     return Examples(calls, matrices)
 
 
-def _reference(plan: ControllerPlan) -> Reference:
-    return Reference(plan.schedule, plan.laws[Failures()], plan.blueprint.limits, plan.delay)
-
-
 def _on_schedule(plan: ControllerPlan, length: int) -> Iterator[Example]:
     """The arguments of a run on the planned readings."""
-    reference = _reference(plan)
+    reference = plan.reference
     for index in range(length):
-        readings = reference.planned_readings(index, plan.laws[Failures()])
+        readings = reference.planned_readings(index, plan.whole)
         yield Example("STEP" if index else "INIT_AND_STEP", readings, None, None, readings[:0])
 
 
 def _usual_dials(plan: ControllerPlan) -> Array:
     """About how far the dials move."""
-    law = plan.laws[Failures()]
+    law = plan.whole
     return (abs(law.D) + abs(law.C @ law.B)) @ law.spread + 0.1 * abs(law.mean_dials)
 
 
 def _calls(plan: ControllerPlan, size: float, length: int) -> Iterator[Example]:
     """The arguments of one run, whose dials are not known yet."""
-    law, mean = plan.laws[Failures()], plan.blueprint.mean
+    law, mean = plan.whole, plan.blueprint.mean
     sensors = plan.reading_shape[0]
     usual = size * _usual_dials(plan)
-    reference = _reference(plan)
+    reference = plan.reference
     for index in range(length):
         errors = size * law.spread * scatter(index, len(law.spread))
         readings = reference.planned_readings(index, law) + errors

@@ -19,7 +19,7 @@ _MOST_SWEEPS = 30
 _SIZES = (1.0, 1.0, 1.0, 3.0, 10.0, 10.0, 100.0, 100.0)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True, kw_only=True)  # To a type checker, this makes the fields read-only.
 class StaticProgram(Protocol):
     """What the export reads of a `DialProgram`, which describes these."""
 

@@ -19,7 +19,8 @@ from ..runtime.parallel import on_root, share_out
 from .demands import no_margin, no_sums
 from .design_plants import LEAST_NOISE, GrownScenario, grown, optimal, truncated
 from .dial_loops import settled_loop
-from .judgement import InstalledModel, Judgement, judge
+from .installed_model import InstalledModel
+from .judgement import Judgement, judge
 from .refusals import UnstabilisableError, check_fragility, no_controller, refuse_hidden_modes
 
 # If no model within the cap vouches for a controller, gentler ones are tried. First the readings

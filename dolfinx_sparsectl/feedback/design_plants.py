@@ -14,7 +14,7 @@ from ..online.sampled_plant import SampledPlant
 from ..online.synthesis import DesignModels
 from ..online.truncation import lean_law, small_plant
 from ..runtime.parallel import on_root
-from .judgement import TOLERANCE, InstalledModel
+from .installed_model import TOLERANCE, InstalledModel
 
 # A controller is designed on a model of about so many states at most, which leaves room for richer
 # ones to judge it.

@@ -4,12 +4,12 @@ from functools import partial
 
 from ..online.compensator import Compensator
 from ..online.linear_loop import loop_transition
-from ..online.margins import DialLoop
 from ..online.riccati import is_stable
 from ..online.sampled_plant import SampledPlant
 from ..runtime.parallel import on_root
 from ..runtime.progress import warn
-from .judgement import InstalledModel
+from ..solvers.feedback.margins import DialLoop
+from .installed_model import InstalledModel
 
 # Two models agree if their disk margins differ by this share.
 _AGREED = 5e-3

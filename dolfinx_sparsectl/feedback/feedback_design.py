@@ -26,7 +26,8 @@ from .demands import demands_of, warn_of_sums
 from .dynamics import dynamics_of
 from .feedback_choice import shortlist
 from .feedback_law import FeedbackLaw, FeedbackSummary
-from .judgement import InstalledModel, warn_of_doubts
+from .installed_model import InstalledModel
+from .judgement import warn_of_doubts
 from .refusals import UnstabilisableError
 
 # Random probes give the variance that they stand in for to about a third. That is worth a warning

@@ -17,16 +17,15 @@ from ..laws.projection import projections_of
 from ..laws.testbed import Loops, Start, SteppedPlant, Testbed
 from ..linalg.scalars import Scalars
 from ..online.controller import Controller
-from ..online.margins import DialLoop
 from ..online.plan import ControllerPlan
 from ..online.plan_json import decode_arrays, decode_plan, encode_arrays
 from ..online.sampled_plant import DialPlant
-from ..online.signals import Failures
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, on_root
 from ..runtime.progress import warn
 from ..runtime.table import counted
+from ..solvers.feedback.margins import DialLoop
 from ..storage import schema
 from ..storage.schema import DamageError
 from ..summaries.summary import HardwareSummary
@@ -34,8 +33,8 @@ from .controller_files import controller_files
 from .dial_loops import settled_loop
 from .dynamics import Dynamics, dynamics_of
 from .in_time import LoopsInTime, RunawayLoops
-from .judgement import InstalledModel
-from .live_stages import stepper
+from .installed_model import InstalledModel
+from .plant.live_stages import stepper
 from .rest import rest_setup
 
 _HAS_MEMORY = (
@@ -152,7 +151,7 @@ class FeedbackLaw(Law):
         return deviations, own.installation.load_of(scenario, dials)
 
     def _moved(self, change: Array) -> Self:
-        return replace(self, told=change)
+        return replace(self, input_change=change)
 
     def controller(
         self, readings: Any = None, applied: Any = None, inputs: Any = None
@@ -162,7 +161,7 @@ class FeedbackLaw(Law):
 
     def dial_loop(self, comm: MPI.Comm) -> DialLoop:
         """From the whole mesh. A save that lacks the plant has only the controller's own model."""
-        law = self.plan.laws[Failures()]
+        law = self.plan.whole
         if not self.dial_plant and self.model is not None:
             self.dial_plant.append(settled_loop(self.model, law)[0].plant)
         if self.dial_plant:
@@ -193,7 +192,7 @@ class FeedbackLaw(Law):
             models = [
                 InstalledModel(own, installed, i, plan.delay) for i, own in enumerate(dynamics)
             ]
-        return LoopsInTime(plan, models, testbed.seed, laws[0].told)
+        return LoopsInTime(plan, models, testbed.seed, laws[0].input_change)
 
     def code(self, inputs: Mapping[str, float]) -> LawCode:
         """The controller of the whole hardware."""

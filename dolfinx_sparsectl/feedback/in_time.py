@@ -11,7 +11,8 @@ from ..online.plan import ControllerPlan
 from ..online.signals import Failures
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, on_root
-from .judgement import InstalledModel, Judgement, judge, warn_of_doubts
+from .installed_model import InstalledModel
+from .judgement import Judgement, judge, warn_of_doubts
 
 
 class LoopsInTime:
@@ -51,7 +52,10 @@ class LoopsInTime:
             fitting = judged if same else self._judge(failures)
             assert fitting is not None
             pairs = zip(self._models, fitting.loop_costs, strict=True)
-            return [RandomState.gaussian(model.random_state(own)) for model, own in pairs]
+            return [
+                RandomState.gaussian(model.random_state(own.mean, own.covariance))
+                for model, own in pairs
+            ]
 
         def state(index: int) -> RandomState:
             return states()[index]

@@ -17,7 +17,7 @@ from ..runtime.parallel import Array, Mask, largest, on_root, sum_arrays
 from ..runtime.progress import warn
 from ..spaces.snapping import show_point
 from ..spaces.state import StateSpace
-from .judgement import InstalledModel
+from .installed_model import InstalledModel
 
 # A mode whose coupling is below the first share of what it could be is hidden but for round-off.
 # Below the second, it is to blame if no controller is found.

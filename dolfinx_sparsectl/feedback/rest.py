@@ -3,12 +3,12 @@
 from contextlib import ExitStack
 from dataclasses import replace
 
+from ..problem.control_problem import with_frozen_data
 from ..problem.statement import Statement
 from ..reduction.course_modes import CourseModes
 from ..reduction.reduce import set_up
 from ..reduction.setup import Setup
 from ..runtime.errors import SingularOperatorError
-from ..spaces.fingerprints import frozen
 
 
 def rest_setup(setup: Setup, size: int | None = None) -> Setup:
@@ -40,7 +40,4 @@ def _last_statement(stated: Statement, modes: CourseModes) -> Statement:
     if residual is not None:
         residual = replace(residual, guess=stated.space.functions(course.base[:, -2])[0])
     last = replace(stated, timing=None, inputs=inputs, input_constants=constants, residual=residual)
-    if residual is not None:
-        return last
-    late = ("track", "target", "rate", "inertia")
-    return replace(last, **{name: frozen(getattr(last, name), last.space.mesh) for name in late})
+    return with_frozen_data(last) if residual is None else last

@@ -74,7 +74,9 @@ class BoundedLaw(Law):
 
     def exact_control(self, own: Testbed, scenario: int, given: LawInput) -> Scalars:
         """The control for the same gains and bounds, by true PDE solves."""
-        return exact_within_bounds(own, scenario, self.deviations(given), self.told, self.rows)
+        return exact_within_bounds(
+            own, scenario, self.deviations(given), self.input_change, self.rows
+        )
 
     @classmethod
     def loops(cls, laws: Sequence[Self], testbed: Testbed) -> SettledLoops:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..evaluation.trial import Choices, Trial
+from ..evaluation.trial import Trial, TrialArguments
 from ..laws.outcome import Outcome
 from ..laws.record import LawRecord
 from ..online.signals import Failures
@@ -53,7 +53,7 @@ class BoundedReporter(Reporter):
             for index, model in enumerate(self._models)
         ]
         record = LawRecord.of(self._setup, design, active, laws)
-        trial = Trial(record, self._setup, Choices())
+        trial = Trial(record, self._setup, TrialArguments())
         with stage("certify"):
             loops = [law.loop(trial.testbed, index) for index, law in enumerate(laws)]
             summary = self._judged(trial, [loop.outcome(Failures()) for loop in loops])

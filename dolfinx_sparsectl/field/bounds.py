@@ -11,8 +11,8 @@ import numpy as np
 from ..reduction.setup import Setup
 from ..runtime import checks
 from ..runtime.errors import InputError
-from ..runtime.parallel import Array, Mask, collective, largest, require, sum_arrays
-from ..solvers.price.proximal import BoxedCost
+from ..runtime.parallel import Array, Mask, collective, largest, require
+from ..solvers.price.proximal import BoxedCost, ends_within, excludes_zero
 
 
 @dataclass(frozen=True)
@@ -25,11 +25,11 @@ class Bounds:
     @property
     def forced(self) -> Mask:
         """The nodes whose bounds exclude zero."""
-        return ((self.lower > 0) | (self.upper < 0)).any(axis=1)
+        return excludes_zero(self.lower, self.upper)
 
     def within(self, layout: Mask) -> "Bounds":
         """The bounds of a control that is zero outside a layout."""
-        return Bounds(*(np.where(layout[:, None], end, 0) for end in (self.lower, self.upper)))
+        return Bounds(*ends_within(layout, self.lower, self.upper))
 
     def are_finite(self, comm: MPI.Comm) -> bool:
         """Whether both are finite everywhere. Collective."""
@@ -45,14 +45,13 @@ class Bounds:
 
     def check_coverage(self, setup: Setup, coverage: float) -> float:
         """The share of the nodes whose bounds exclude zero, which a budget must hold."""
-        weights = setup.reduction.cost.weights
-        taken, whole = sum_arrays(setup.nodes.comm, [weights[self.forced].sum(), weights.sum()])
-        if taken > coverage * whole * (1 + 1e-13):
+        taken = setup.reduction.cost.coverage(self.forced)
+        if taken > coverage * (1 + 1e-13):
             raise InputError(
-                f"The bounds exclude zero on {taken / whole:.3g} of the control region, which must "
-                f"all carry actuators, but coverage={coverage:.3g} is less."
+                f"The bounds exclude zero on {taken:.3g} of the control region, which must all "
+                f"carry actuators, but coverage={coverage:.3g} is less."
             )
-        return float(taken / whole)
+        return taken
 
 
 def check_pair(comm: MPI.Comm, bounds: Any) -> None:

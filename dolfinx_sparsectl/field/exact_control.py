@@ -8,12 +8,11 @@ from ..laws.scaling import nodal_controls
 from ..laws.testbed import Testbed
 from ..linalg.noise import Keys
 from ..linalg.scalars import Scalars
-from ..linalg.tall import row_dots
 from ..reduction.eigenpairs import Operator
 from ..reduction.setup import Setup
 from ..response.maps import SteadyResponse
 from ..runtime.errors import SolverError
-from ..runtime.parallel import Array, Indices, collective, total
+from ..runtime.parallel import Array, Indices, collective
 from ..solvers.core.costs import ControlCost, SparseProblem, Tracking
 from ..solvers.price.boxed_solver import BoxedSolver
 from ..solvers.price.node_coupling import NodeCoupling
@@ -36,10 +35,10 @@ def coupling_among(response: SteadyResponse, keys: Keys, rows: Indices, roots: A
 
 
 def uncontrolled(
-    setup: Setup, index: int, deviations: Sequence[Array], told: Array | None
+    setup: Setup, index: int, deviations: Sequence[Array], input_change: Array | None
 ) -> tuple[float, Array]:
     """The tracking cost and the adjoint of one realisation and some inputs, without control."""
-    response = setup.discrete[index].response_at(told)
+    response = setup.discrete[index].response_at(input_change)
     change = setup.reduction.scenarios[index].change(deviations, np.zeros((response.rows, 1)))
     misfit = response.observation.mean_misfit - change
     weighted = response.weigh(misfit, 1.0)
@@ -97,23 +96,22 @@ def _exact_masses(setup: Setup, index: int, adjoints: Array, gains: Array) -> Ar
 
 
 def exact_within_bounds(
-    own: Testbed, index: int, deviations: Sequence[Array], told: Array | None, law: BoundedRows
+    own: Testbed,
+    index: int,
+    deviations: Sequence[Array],
+    input_change: Array | None,
+    law: BoundedRows,
 ) -> Array:
     """The control in the active rows, by the correction loop on the law's small problem."""
     model, comm = own.setup.reduction, own.nodes.comm
     response, rows = model.scenarios[index].response, model.cost.rows(own.active)
     roots = (np.sqrt(model.cost.per_row(model.cost.weights))[rows] * law.scale)[:, None]
-    idle, adjoint = uncontrolled(own.setup, index, deviations, told)
+    idle, adjoint = uncontrolled(own.setup, index, deviations, input_change)
     loads = roots * adjoint[rows]
     product = coupling_among(response, own.nodes.keys(), rows, roots).action
-
-    def evaluate(scaled: Array) -> tuple[float, Array]:
-        rest = loads - product(scaled)
-        return idle - total(comm, row_dots(loads + rest, scaled)) / 2, rest
-
     # In the law's variables, each row is a node with a weight and a price of effort of one.
     cost = ControlCost(comm, np.ones(len(rows)), 1, 1.0)
-    tracking = Tracking(idle, loads, law.factor, evaluate, product)
+    tracking = Tracking.quadratic(comm, idle, loads, law.factor, product)
     problem = SparseProblem(cost, [tracking], response.options, own.nodes.keys()[rows])
     box = BoxedCost(1.0, 0.0, *((end / law.scale)[:, None] for end in (law.lower, law.upper)))
     solution = BoxedSolver(problem).solve(box, _TOLERANCE, _MOST_STEPS)

@@ -42,7 +42,7 @@ class FieldLaw(Law):
         """The control for the same gains, by true PDE solves."""
         if self.gains is None:
             return super().exact_control(own, scenario, given)
-        adjoint = uncontrolled(own.setup, scenario, self.deviations(given), self.told)[1]
+        adjoint = uncontrolled(own.setup, scenario, self.deviations(given), self.input_change)[1]
         return exact_controls(own.setup, scenario, own.active, adjoint, self.gains)[:, 0]
 
     @classmethod

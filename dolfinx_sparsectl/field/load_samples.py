@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..evaluation.coordinates import LoadCoordinates
-from ..linalg.noise import Keys, white_noise
-from ..linalg.tall import eigenpairs, inner
+from ..linalg.axes import canonical_axes
+from ..linalg.noise import Keys
+from ..linalg.tall import inner
 from ..response.maps import SteadyResponse
 from ..runtime.parallel import Array, offset
 from ..solvers.static.distribution import Distribution
@@ -46,11 +47,7 @@ class SampleSpace:
         comm, units, sizes = response.comm, *_snapshot_units(response)
         spanned = LoadCoordinates.spanning(response, units).extended(columns)
         gaussian, states = (own[:, sum(sizes) :] for own in (spanned.directions, spanned.states))
-        fields, noise = effect(inner(comm, columns, gaussian)), white_noise(keys, 7, 2)
-        # Uneven weights part the axes that a symmetry would leave to round-off.
-        weighted = fields * (1 + np.tanh(noise[:, :1]) / 2)
-        strengths, axes = eigenpairs(comm, inner(comm, fields, weighted))
-        axes = axes * np.copysign(1, inner(comm, noise[:, 1:], fields) @ axes)
+        strengths, axes = canonical_axes(comm, keys, effect(inner(comm, columns, gaussian)))
         turn = inner(comm, spanned.directions[:, : sum(sizes)], units)
         coordinates = LoadCoordinates(
             response,

@@ -7,12 +7,12 @@ from functools import partial
 import numpy as np
 
 from ..laws.projection import projections_of
-from ..linalg.tall import inner, row_dots
+from ..linalg.tall import inner
 from ..reduction.eigenpairs import Operator
 from ..reduction.range_finder import NoiseMap
 from ..reduction.setup import Setup
 from ..reduction.spectrum import rough_spectrum
-from ..runtime.parallel import Array, Indices, on_root, total
+from ..runtime.parallel import Array, Indices, on_root
 from ..runtime.progress import stage
 from ..solvers.core.costs import Tracking
 from ..solvers.core.solution import Solution
@@ -157,15 +157,9 @@ def _draw(setup: Setup, index: int, tracking: Tracking, seed: int) -> ScenarioSa
     beyond = 0.0 if is_whole else max(scenario.variance - np.trace(gram[1:, 1:]), 0.0)
     constant = scenario.probability * (response.observation.unreachable + beyond / 2)
     uncontrolled = float(np.sum(rows @ gram * rows)) / 2 + constant
-
-    def evaluate(control: Array) -> tuple[float, Array]:
-        adjoint = np.subtract(loads, response.hessian(control), order="C")
-        gain = total(comm, row_dots(loads, control) + row_dots(adjoint, control)) / 2
-        return uncontrolled - gain, adjoint
-
     amplitudes = drawn @ inner(comm, space.coordinates.directions, columns)
     return ScenarioSamples(
-        replace(tracking, uncontrolled=uncontrolled, loads=loads, evaluate=evaluate),
+        Tracking.quadratic(comm, uncontrolled, loads, tracking.factor, response.hessian),
         np.sqrt(samples.weights)[:, None] * np.insert(amplitudes, 0, 1, axis=1),
         chances,
         bool(is_whole),

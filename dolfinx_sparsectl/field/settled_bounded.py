@@ -36,7 +36,7 @@ class SettledBounded(SettledLoop):
     Args:
         testbed: The problem.
         index: The number of the scenario.
-        told: The projections of the loads that the law is told.
+        projections: The projections of the loads that the law is told.
         rows: The law's rows among those of the problem's control.
         wishes: There, the law's control without bounds, for one and for each amplitude.
         law: There, its small problem.
@@ -47,7 +47,7 @@ class SettledBounded(SettledLoop):
         self,
         testbed: Testbed,
         index: int,
-        told: Sequence[Projection],
+        projections: Sequence[Projection],
         rows: Indices,
         wishes: Array,
         law: BoundedRows,
@@ -63,7 +63,7 @@ class SettledBounded(SettledLoop):
         actuation = setup.discrete[index].response.actuation
         super().__init__(setup, index, actuation.apply(self._scaled(wishes)))
         self._projection = law.projection(self.comm, wishes[:, 0])
-        offset, columns = told_loads(told, wishes.shape[1] - 1, self.discrete)
+        offset, columns = told_loads(projections, wishes.shape[1] - 1, self.discrete)
         unit = wishes / law.scale[:, None]
         forces = self._projection.forces(unit[:, 1:].T).T
         keys = setup.nodes.keys()[rows]

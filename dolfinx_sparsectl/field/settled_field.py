@@ -20,10 +20,10 @@ class SettledField(SettledLoop):
     """The loop of an area, whose scaled `controls` are the law's columns in the rows of `setup`."""
 
     def __init__(
-        self, setup: Setup, index: int, told: Sequence[Projection], controls: Array
+        self, setup: Setup, index: int, projections: Sequence[Projection], controls: Array
     ) -> None:
         super().__init__(setup, index, setup.discrete[index].response.actuation.apply(controls))
-        offset, self._columns = told_loads(told, controls.shape[1] - 1, self.discrete)
+        offset, self._columns = told_loads(projections, controls.shape[1] - 1, self.discrete)
         self._controls, self._mean = controls, np.append(1.0, offset)
         self.coordinates = LoadCoordinates.spanning(self.response, self._columns)
 

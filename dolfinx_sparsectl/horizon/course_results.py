@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import ufl
 
-from ..evaluation.trial import Choices, Trial
+from ..evaluation.trial import Trial, TrialArguments
 from ..laws.projection import projections_of
 from ..laws.record import LawRecord
 from ..laws.timeline import Timeline
@@ -127,7 +127,7 @@ def with_true_costs(record: LawRecord) -> tuple[LawRecord, list[Judged]]:
     """A record with the costs of its laws on its own setup, and their judgements. Collective."""
     setup = record.setup
     assert setup is not None
-    trial = Trial(record, setup, Choices())
+    trial = Trial(record, setup, TrialArguments())
     loops: Any = trial.loops
     with stage("certify"):
         judged = [loop.judged(Failures()) for loop in loops.loops]

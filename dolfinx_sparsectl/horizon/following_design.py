@@ -45,6 +45,8 @@ _MOST_PERIODS = 100_000
 _MUCH_SPREAD = 0.5
 # A planned run that costs so many times what its schedule promised is worth a warning.
 _COARSE = 1.5
+# A θ that damps stiff modes, and is still nearly of second order.
+_BEST_THETA = 0.6
 
 
 @dataclass(frozen=True)
@@ -191,10 +193,12 @@ def _judged(
     objective = tracking + installed.catalogue.alpha * effort
     log(comm, f"controller over the horizon: objective {objective:.6e}")
     if len(laws) == 1 and objective - spread > _COARSE * scheduled.objective + spread:
+        # The trapezoidal rule lets stiff modes ring, and a large θ is of first order.
+        theta = "a larger" if timing.theta < _BEST_THETA else "a smaller"
+        theta = f", or {theta} theta" * (abs(timing.theta - _BEST_THETA) > 0.05)
         message = (
             f"In time, the schedule costs {objective - spread:.3g}, where the steps of the Horizon "
-            f"promised {scheduled.objective:.3g}. More steps, a shorter period or delay, or a "
-            "larger theta may do better."
+            f"promised {scheduled.objective:.3g}. Try more steps, a shorter period or delay{theta}."
         )
         warn(comm, message)
     pairs = zip(following, found, strict=True)

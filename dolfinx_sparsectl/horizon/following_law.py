@@ -11,13 +11,12 @@ import numpy as np
 from ..feedback.dynamics import dynamics_of
 from ..feedback.feedback_law import FeedbackLaw, FeedbackSummary
 from ..feedback.in_time import RunawayLoops
-from ..feedback.judgement import InstalledModel
+from ..feedback.installed_model import InstalledModel
 from ..feedback.rest import rest_setup
 from ..laws.law import LawInput, SavedLaw, Series
 from ..laws.testbed import Loops, Testbed
 from ..laws.timeline import Timeline
 from ..linalg.scalars import Scalars
-from ..online.signals import Failures
 from ..reduction.operating import relinearised, settled_under
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array
@@ -61,7 +60,7 @@ class FollowingLaw(FeedbackLaw):
         if self.time is None:
             return super().amplitudes(comm, given)
         assert self.timeline is not None
-        extras = (given.readings, given.applied, self.told)
+        extras = (given.readings, given.applied, self.input_change)
         if given.realisations or given.failures or any(own is not None for own in extras):
             raise InputError(_ONLY_PLANNED)
         return self.timeline.schedule[self.timeline.locate(self.time)[0]].ravel()
@@ -105,7 +104,7 @@ class FollowingLaw(FeedbackLaw):
             raise InputError("A controller with a schedule needs a Horizon as its problem.")
         models = [law.model for law in laws if law.model and testbed.is_own]
         if not models:
-            rest, dials = rest_setup(setup, 0), first.plan.laws[Failures()].mean_dials
+            rest, dials = rest_setup(setup, 0), first.plan.whole.mean_dials
             if rest.nonlinear is not None:
                 loads = [installed.loads(index) @ dials[:, None] for index in range(len(laws))]
                 rest = relinearised(rest, settled_under(rest, loads))
@@ -117,7 +116,7 @@ class FollowingLaw(FeedbackLaw):
         runs = [law.planned if testbed.is_own else None for law in laws]
         return FollowingLoops(
             [
-                FollowingLoop(testbed, index, model, first.plan, first.told, run)
+                FollowingLoop(testbed, index, model, first.plan, first.input_change, run)
                 for index, (model, run) in enumerate(zip(models, runs, strict=True))
             ]
         )

@@ -11,19 +11,18 @@ from functools import partial
 
 import numpy as np
 
-from ..feedback.judgement import InstalledModel
+from ..feedback.installed_model import InstalledModel
 from ..laws.outcome import Outcome, RandomState
 from ..laws.testbed import Testbed
 from ..online.compensator import Compensator
 from ..online.estimates import Estimate
-from ..online.limited_loop import LoopCost
 from ..online.linear_loop import LinearLoop
 from ..online.plan import ControllerPlan
 from ..online.riccati import stein
 from ..online.signals import Failures
 from ..runtime.parallel import Array, on_root, share_out
-from ..solvers.feedback.finite_time import LimitedRuns, PairOfRuns, Spread, tracking_under
-from .mean_runs import MeanPlant, MeanRun, averaged, quiet_step
+from ..solvers.feedback.finite_time import LimitedRuns, PairOfRuns, RunMoments, tracking_under
+from .mean_runs import MeanPlant, MeanRun, averaged, fresh_step
 
 # The runs with limits come so many pairs at a time, until their standard error is this share of the
 # objective, or until they have had about so many periods.
@@ -108,10 +107,10 @@ class FollowingLoop:
             start[block] = stein(plant.transition[block], plant.disturbance[block])
         return start
 
-    def _spread(self, loop: LinearLoop) -> tuple[Spread, Array]:
+    def _spread(self, loop: LinearLoop) -> tuple[RunMoments, Array]:
         """The linear loop's, with its tracking cost in each period."""
         periods, plant = self._plant.periods, loop.plant
-        spread = on_root(self._comm, lambda: Spread.of(loop, self._start(), periods))
+        spread = on_root(self._comm, lambda: RunMoments.of(loop, self._start(), periods))
         costs = np.interp(np.arange(periods), spread.periods, spread.tracking)
         mean = np.vdot(plant.tracking, spread.covariance) / 2 + plant.within
         return spread, costs * (mean / (costs.mean() or 1.0))
@@ -156,7 +155,7 @@ class FollowingLoop:
             return none
         # What is asked for in the last periods of a delay acts after the end.
         issued = run.dials[plan.delay :]
-        fresh = partial(quiet_step, plan, failures, self._change)
+        fresh = partial(fresh_step, plan, failures, self._change)
         runs = LimitedRuns(loop, self._start(), fresh, run.readings, issued)
         pairs, error = self._pairs(runs, len(issued), self._objective(run))
         shifts = np.array([pair.dials.mean(axis=0) for pair in pairs])
@@ -190,7 +189,7 @@ class FollowingLoop:
         """Go through the steps with their mean states, and all with the mean of the spread."""
         zeros = np.zeros(len(self._model.plant.prices))
         covariance = self._spread(LinearLoop(self._model.plant, law))[0].covariance
-        root = self._model.random_state(LoopCost(0.0, 0.0, zeros, covariance, zeros))[:, 1:]
+        root = self._model.random_state(zeros, covariance)[:, 1:]
         for state in run.states.T:
             yield RandomState.gaussian(np.column_stack([state[:, None] - self._origin, root]))
 

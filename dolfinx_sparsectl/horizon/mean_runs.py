@@ -1,6 +1,5 @@
 """Runs of a plant at its mean loads and without noise, by the short steps of `simulate`."""
 
-import warnings
 from collections import deque
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,8 +7,9 @@ from functools import partial
 
 import numpy as np
 
+from ..evaluation.simulation import quiet_step
 from ..feedback.dynamics import Dynamics
-from ..feedback.live_stages import stepper
+from ..feedback.plant.live_stages import stepper
 from ..laws.testbed import Start, Testbed
 from ..online.controller import Controller
 from ..online.plan import ControllerPlan
@@ -39,17 +39,16 @@ def averaged(values: Array, length: float, edges: Array) -> Array:
     return (np.diff(inside + before + after, axis=0).T / np.diff(edges)).T
 
 
-def quiet_step(
+def fresh_step(
     plan: ControllerPlan, failures: Failures, change: Array | None
 ) -> Callable[[Array], Array]:
     """The `step` of a fresh controller, from flat readings to flat dials and without warnings."""
     values = np.add([*plan.inputs.values()], 0 if change is None else change)
     controller = Controller(plan, inputs=dict(zip(plan.inputs, values, strict=True)))
-    failed = {"failed_devices": failures.devices, "failed_sensors": failures.sensors}
 
     def step(readings: Array) -> Array:
-        with warnings.catch_warnings(action="ignore", category=UserWarning):
-            return controller.step(readings.reshape(plan.reading_shape), **failed).ravel()
+        shaped = readings.reshape(plan.reading_shape)
+        return quiet_step(controller, shaped, None, failures)[0].ravel()
 
     return step
 
@@ -94,7 +93,7 @@ class MeanPlant:
 
     def controlled(self, plan: ControllerPlan, failures: Failures, change: Array | None) -> MeanRun:
         """The run under a controller."""
-        dead, step = plan.masks(failures)[0], quiet_step(plan, failures, change)
+        dead, step = plan.masks(failures)[0], fresh_step(plan, failures, change)
         due = deque([np.where(dead, 0.0, self._installed.limits.off())] * plan.delay)
 
         def acting(period: int, readings: Array) -> Array:

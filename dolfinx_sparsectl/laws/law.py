@@ -12,11 +12,11 @@ import numpy as np
 from ..export.law_code import LawCode
 from ..linalg.scalars import Scalars
 from ..online.controller import Controller
-from ..online.margins import DialLoop
 from ..online.signals import Failures, read_entries, read_inputs
 from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Array, collective, require, sum_arrays
+from ..solvers.feedback.margins import DialLoop
 from ..summaries.summary import Summary
 from .projection import Projection
 from .scaling import scaled_controls
@@ -75,7 +75,7 @@ class Law(ABC):
         projections: For each source, the map from a realisation to what the law needs of it.
         controls: A constant part and a column for each amplitude, in the rows of the active nodes.
         input_controls: What a unit of each known input adds to that constant part, if anything.
-        told: The known inputs less those of the design, or `None` if they are the same.
+        input_change: The known inputs less those of the design, or `None` if they are the same.
         timeline: For a law over a horizon, its steps. Otherwise `None`.
         time: The time in that horizon that the user asks about, if any.
         key: The name under which `law.json` holds what `encode` gives. It tells `load` the kind.
@@ -90,7 +90,7 @@ class Law(ABC):
     projections: tuple[Projection, ...]
     controls: Scalars
     input_controls: Scalars | None = field(default=None, kw_only=True)
-    told: Array | None = field(default=None, kw_only=True)
+    input_change: Array | None = field(default=None, kw_only=True)
     timeline: Timeline | None = field(default=None, kw_only=True)
     time: float | None = field(default=None, kw_only=True)
 
@@ -178,7 +178,7 @@ class Law(ABC):
             )
         controls = self.controls.copy()
         controls[:, 0] += self.input_controls @ change
-        return replace(self, controls=controls, told=change)
+        return replace(self, controls=controls, input_change=change)
 
     def controller(
         self, readings: Any = None, applied: Any = None, inputs: Any = None
@@ -234,7 +234,7 @@ class Law(ABC):
     def adjoint(self, own: Testbed, scenario: int, given: LawInput, exact: bool) -> Array:
         """The scaled adjoint for the given loads and their control, as a column. Collective."""
         change = self.change(own, scenario, given, exact)
-        response = own.setup.discrete[scenario].response_at(self.told)
+        response = own.setup.discrete[scenario].response_at(self.input_change)
         return response.pull_back(response.weigh(response.observation.mean_misfit - change, 1.0))
 
     def series(self, comm: MPI.Comm, own: Testbed | None, scenario: int) -> Series:

@@ -33,6 +33,12 @@ class Timeline:
         """The start of each step."""
         return self.end * np.arange(len(self.squares)) / len(self.squares)
 
+    def errors_in_words(self) -> str:
+        """The rms of the error in the unit of the target: over the run, and in its worst step."""
+        worst = int(np.argmax(self.squares))
+        mean, most = np.sqrt(np.maximum([self.squares.mean(), self.squares[worst]], 0))
+        return f"{mean:.4g} over the run, and {most:.4g} in the step from {self.times[worst]:.6g}"
+
     def locate(self, time: float) -> tuple[int, float]:
         """The step that a time lies in, and how far into it. The end belongs to the last."""
         place = time / self.end * len(self.squares)

@@ -81,7 +81,7 @@ def _settled(layout: Result, start: Setup | LinearDesign) -> LinearDesign:
 
 def _best(designs: list[LinearDesign]) -> Result:
     """A controller is judged on its own linearisation, and a static law on the PDE itself."""
-    if "period" in designs[0].result.parameters:
+    if record_of(designs[0].result).summary.has_controller:
         design = min(designs, key=lambda own: own.result.objective)
         record, is_corrected = record_of(design.result), False
     else:
@@ -120,6 +120,6 @@ def _refit(design: LinearDesign, other: Solvable | None) -> Result:
     if other is None:
         return _best([design])
     setup = setup_of(other, like=design.setup)
-    if "period" not in design.result.parameters:
+    if not record_of(design.result).summary.has_controller:
         idle_objective(setup)
     return _best([_settled(design.result, setup)])

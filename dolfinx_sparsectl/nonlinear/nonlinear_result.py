@@ -8,7 +8,7 @@ from mpi4py import MPI
 
 import numpy as np
 
-from ..evaluation.trial import Choices, Trial
+from ..evaluation.trial import Trial, TrialArguments
 from ..evaluation.true_loops import TrueLoops, uncontrolled_objective
 from ..field.bounded_law import BoundedLaw
 from ..field.field_law import FieldLaw
@@ -48,18 +48,20 @@ class NonlinearResult(Result):
             deviations, loads = law.forcing(own, index, given, exact=False)
         return LoadCase(loads, deviations, name="the given loads")
 
-    def _settled(self, law: Law, index: int, given: LawInput, exact: bool, told: Array) -> Array:
+    def _settled(
+        self, law: Law, index: int, given: LawInput, exact: bool, input_change: Array
+    ) -> Array:
         setup = self._own.setup
         assert setup.nonlinear is not None
         case = self._case(law, index, given, exact)
-        with setup.nonlinear.held(told):
+        with setup.nonlinear.held(input_change):
             return setup.nonlinear.solve(index, [case])[0] - setup.discrete[index].mean_state
 
     def _adjoint(self, law: Law, index: int, given: LawInput, exact: bool) -> Array:
         setup = self._own.setup
         assert setup.nonlinear is not None
         case = self._case(law, index, given, exact)
-        tracking = tracking_of(setup, index, case.deviations, law.told)
+        tracking = tracking_of(setup, index, case.deviations, law.input_change)
         adjoint = tracking.solve([case], [setup.nonlinear.states[index]], None)[2][0]
         return setup.discrete[index].response.actuation.apply_transpose(adjoint)
 
@@ -78,7 +80,7 @@ def judged(record: LawRecord, is_exact: bool = False) -> LawRecord:
     """A static law with its figures on the nonlinear PDE, which it has if it `is_exact`."""
     setup, design = record.setup, record.summary
     assert setup is not None
-    trial = Trial(record, setup, Choices())
+    trial = Trial(record, setup, TrialArguments())
     assert isinstance(trial.loops, TrueLoops)
     objective, tracking, effort, error = design.objective, design.tracking_error, design.effort, 0.0
     with stage("certify"):

@@ -23,13 +23,13 @@ _TOLERANCE, _ENOUGH, _MOST_PASSES = 1e-12, 1e-8, 100
 
 
 def tracking_of(
-    setup: Setup, index: int, deviations: Sequence[Array], told: Array | None
+    setup: Setup, index: int, deviations: Sequence[Array], input_change: Array | None
 ) -> TrueTracking:
     """The cost of one outcome, for a control of one column. Collective."""
     zero = np.zeros((setup.discrete[index].response.rows, 1))
     draws = Draws(zero[:0], [own[:, None] for own in deviations], ["the given loads"])
     state = setup.reduction.scenarios[index].change(deviations, zero)
-    return TrueTracking(setup, index, draws, np.ones((1, 1)), state, 1.0, told)
+    return TrueTracking(setup, index, draws, np.ones((1, 1)), state, 1.0, input_change)
 
 
 class _OnGains:
@@ -76,7 +76,7 @@ def best_control(
         scale = np.sqrt(nodal.per_row(law.gains))[rows] / weights
         lower, upper = np.full(len(rows), -np.inf), np.full(len(rows), np.inf)
     tracking = _OnGains(
-        tracking_of(setup, index, deviations, law.told), rows, (weights * scale)[:, None]
+        tracking_of(setup, index, deviations, law.input_change), rows, (weights * scale)[:, None]
     )
     cost = ControlCost(comm, np.ones(len(rows)), 1, 1.0)
     box = BoxedCost(1.0, 0.0, (lower / scale)[:, None], (upper / scale)[:, None])

@@ -49,7 +49,7 @@ class TrueTracking:
         amplitudes: For each sample, a row with the factors on the leading columns of a control.
         states: For each column of a control, the state that it meets in the linearisation.
         probability: The scenario's weight.
-        told: The known inputs less those of the problem.
+        input_change: The known inputs less those of the problem.
         is_separate: Whether each sample has a column of its own instead, scaled by the root of its
             probability. The samples must then be all outcomes.
 
@@ -65,7 +65,7 @@ class TrueTracking:
         amplitudes: Array,
         states: Array,
         probability: float,
-        told: Array | None = None,
+        input_change: Array | None = None,
         is_separate: bool = False,
     ) -> None:
         assert setup.nonlinear is not None
@@ -74,10 +74,10 @@ class TrueTracking:
         self._draws = draws
         self._amplitudes = amplitudes
         self._probability = probability
-        self._told = told
+        self._input_change = input_change
         discrete = setup.discrete[index]
-        self._response = response = discrete.response_at(told)
-        self._mean_state = discrete.mean_state_at(told)
+        self._response = response = discrete.response_at(input_change)
+        self._mean_state = discrete.mean_state_at(input_change)
         root = np.sqrt(probability)
         misfits = -root * states
         misfits[:, :1] += root * response.observation.mean_misfit
@@ -130,7 +130,7 @@ class TrueTracking:
         """
         pde = self._nonlinear.pdes[self._index]
         costs, states, adjoints = [], list[Array](), list[Array]()
-        with self._nonlinear.held(self._told):
+        with self._nonlinear.held(self._input_change):
             for batch in pde.solve_batches(self._nonlinear.named(self._index, cases), guesses):
                 span = slice(len(states), len(states) + len(batch))
                 own, weighted = self._response.costs_of(np.hstack(batch) - self._mean_state)

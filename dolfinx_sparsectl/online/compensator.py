@@ -76,6 +76,16 @@ class Compensator:
         return 0 if self.sum_metric is None else len(self.sum_metric)
 
     @property
+    def observer(self) -> Array:
+        """`A − windup C`: how the state moves while the dials are set from outside."""
+        return self.A - self.windup @ self.C
+
+    @property
+    def observer_gain(self) -> Array:
+        """`B − windup D`: what the readings add to the state meanwhile."""
+        return self.B - self.windup @ self.D
+
+    @property
     def estimator(self) -> "Compensator":
         """The controller without its sums."""
         if not self.sums:
@@ -89,10 +99,8 @@ class Compensator:
         The arguments may have columns.
         """
         law = self.estimator
-        observer = np.eye(len(law.A)) - law.A + law.windup @ law.C
-        state = solve_in_any_units(
-            observer, law.B @ readings + law.windup @ (dials - law.D @ readings)
-        )
+        news = law.observer_gain @ readings + law.windup @ dials
+        state = solve_in_any_units(np.eye(len(law.A)) - law.observer, news)
         return np.eye(len(self.A), len(state)) @ state
 
     def speeds(self, wishes: Array, states: Array, signals: Array, last: Array) -> Array:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .bounded_qp import nearest
 from .compensator import Compensator
+from .control_system import control_system
 from .exceptions import InputError
 from .handover import Period, left_by_schedule, taken_over, watched
 from .innovations import InnovationMonitor
@@ -16,7 +17,6 @@ from .limits import Limits
 from .ndarrays import Array
 from .plan import ControllerPlan
 from .riccati import is_stable
-from .schedule import Reference
 from .signals import Failures, doubt, entries_of, read_entries, read_indices, read_inputs
 
 # After a failure, the new controller watches so many past periods, from what the old one knew then.
@@ -58,6 +58,16 @@ class _Memory:
     passing: Array
 
 
+@dataclass(frozen=True)
+class _Response:
+    """One period's dials and innovation, what is left of a jump, and the next state and passing."""
+
+    dials: Array
+    innovation: Array
+    jump: Array
+    next: tuple[Array, Array]
+
+
 class Controller:
     """Turns the readings of each period into dials. It comes from `controller()` of a design.
 
@@ -89,8 +99,8 @@ class Controller:
         self, plan: ControllerPlan, readings: Any = None, applied: Any = None, inputs: Any = None
     ) -> None:
         self._plan = plan
-        self._whole = plan.laws[Failures()]
-        self._reference = Reference(plan.schedule, self._whole, plan.blueprint.limits, plan.delay)
+        self._whole = plan.whole
+        self._reference = plan.reference
         self._call = 0
         change = read_inputs(inputs, plan.inputs)
         law = plan.law_at(Failures(), change)
@@ -236,8 +246,6 @@ class Controller:
         memory = old if failures == old.failures else self._after_failures(failures)
         is_new = memory.answered != old.answered
         due = self._dials[0] if self._dials else memory.law.mean_dials + self._dial_shift
-        last = self._dials[-1] if self._dials else due
-        carried = reference.carried(call, last)
         fault = 0 * due if applied is None else applied - due
         with np.errstate(over="ignore", invalid="ignore"):
             jump = FADING * self._jump * (abs(self._jump) > 1e-12 * abs(due))
@@ -246,28 +254,10 @@ class Controller:
             rest = memory.law
             if inputs is not None and np.any(change != memory.change):
                 memory = self._at_inputs(memory, change)
-            law = memory.law
-            state = memory.state + law.applied @ fault
-            innovation = self._innovation(law, state, known)
-            signal = law.prediction @ state + innovation
-            wish = self._wish(law, state, signal)
-            goal = self._relieved(memory, wish)
-            limits = self._limits(memory, last)
-            needs_speed = law.braking or law.sums
-            speed = law.speeds(wish, state, signal, carried) if needs_speed else 0 * wish
-            dials = own = self._nearest(law, law.braked(goal, speed), limits)
-            if self._is_taking_over:
-                jump = carried - own
-            if jump.any():
-                dials = self._nearest(law, own + jump, limits)
-            after = law.A @ state + law.B @ signal + law.windup @ (dials - wish)
-            passing = memory.passing
-            if law.sums:
-                room = None if law.is_catching_up(goal, speed, own, limits) else limits
-                after, passing = _with_sums_stopped(memory, after, own, room)
-                passing += law.windup @ (dials - own)
-            if not np.isfinite(after @ after):
-                raise InputError(_OVERFLOW)
+            last = self._dials[-1] if self._dials else due
+            response = self._respond(memory, known, fault, last, jump)
+        # Nothing has changed up to here, and nothing can fail from here on.
+        law, dials, innovation = memory.law, response.dials, response.innovation
         if is_new:
             self._monitor = self._monitor.for_law(plan.blueprint.plants, plan.laws[memory.answered])
         if law is not rest:
@@ -282,17 +272,45 @@ class Controller:
         if not self._dials:
             self._dials.extend([due] * plan.delay)
         self._dials.append(dials)
-        self._memory = _Memory(failures, memory.answered, change, law, after, passing)
+        self._memory = _Memory(failures, memory.answered, change, law, *response.next)
         if ends_schedule:
             self._leave_schedule()
         self._call += 1
-        self._jump = jump
+        self._jump = response.jump
         self._is_taking_over = False
         reach = self._monitor.reach
         self._bias = self._bias + (1 - FADING) * np.clip(innovation - self._bias, -reach, reach)
         if outliers.any():
             warnings.warn(doubt(seen, outliers, sensors), UserWarning, stacklevel=2)
         return dials.reshape(plan.dial_shape).copy()
+
+    def _respond(
+        self, memory: _Memory, known: Array, fault: Array, last: Array, jump: Array
+    ) -> _Response:
+        """Work out one period after the `last` dials, and leave the controller as it is."""
+        law, carried = memory.law, self._reference.carried(self._call, last)
+        state = memory.state + law.applied @ fault
+        innovation = self._innovation(law, state, known)
+        signal = law.prediction @ state + innovation
+        wish = self._wish(law, state, signal)
+        goal = self._relieved(memory, wish)
+        limits = self._limits(memory, last)
+        needs_speed = law.braking or law.sums
+        speed = law.speeds(wish, state, signal, carried) if needs_speed else 0 * wish
+        dials = own = self._nearest(law, law.braked(goal, speed), limits)
+        if self._is_taking_over:
+            jump = carried - own
+        if jump.any():
+            dials = self._nearest(law, own + jump, limits)
+        after = law.A @ state + law.B @ signal + law.windup @ (dials - wish)
+        passing = memory.passing
+        if law.sums:
+            room = None if law.is_catching_up(goal, speed, own, limits) else limits
+            after, passing = _with_sums_stopped(memory, after, own, room)
+            passing += law.windup @ (dials - own)
+        if not np.isfinite(after @ after):
+            raise InputError(_OVERFLOW)
+        return _Response(dials, innovation, jump, (after, passing))
 
     def _leave_schedule(self) -> None:
         """The plant stays where it is, so its deviation jumps from the schedule's to the rest's."""
@@ -367,8 +385,7 @@ class Controller:
         if not np.isfinite(change @ change):
             raise InputError(_OVERFLOW)
         law = self._plan.law_at(memory.answered, change)
-        moves = np.append(law.mean_dials - memory.law.mean_dials, change - memory.change)
-        shift = self._plan.settled(memory.answered) @ moves
+        shift = self._plan.shift(memory.answered, memory.law, law, change - memory.change)
         passing = memory.passing - shift if law.sums else memory.passing
         return replace(memory, change=change, law=law, state=memory.state - shift, passing=passing)
 
@@ -417,7 +434,7 @@ class Controller:
             UserWarning: If `A` is unstable, so that these matrices run away behind any clip.
         """
         law = self._whole
-        system = state_space(law.A, law.B, law.C, law.D, self.period)
+        system = control_system(law.A, law.B, law.C, law.D, self.period)
         self._warn_if_unstable()
         return system
 
@@ -428,16 +445,6 @@ class Controller:
                 "A, B, C and D run away once the dials are clipped or set by hand. Use step."
             )
             warnings.warn(message, UserWarning, stacklevel=3)
-
-
-def state_space(a: Array, b: Array, c: Array, d: Array, period: float) -> Any:
-    """A sampled system as python-control's `StateSpace`."""
-    try:
-        import control
-    except ImportError as error:
-        message = "to_control and plant need python-control: pip install control"
-        raise ImportError(message) from error
-    return control.StateSpace(a, b, c, d, period)
 
 
 def _with_sums_stopped(

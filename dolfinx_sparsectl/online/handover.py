@@ -52,8 +52,7 @@ def watched(plan: ControllerPlan, failures: Failures, past: Sequence[Period]) ->
     for period in past:
         if np.any(period.change != change):
             new = plan.law_at(failures, period.change).estimator
-            moves = np.append(new.mean_dials - law.mean_dials, period.change - change)
-            state = state - plan.settled(failures)[:order] @ moves
+            state = state - plan.shift(failures, law, new, period.change - change)[:order]
             change, law = period.change, new
         state = state + law.applied @ period.fault
         unknown = np.isnan(period.readings)
@@ -72,7 +71,7 @@ def left_by_schedule(plan: ControllerPlan, failures: Failures) -> Array:
     wait in a delay or a lag, and does not take the last ones for settled. The sums are zero.
     """
     assert plan.schedule is not None
-    whole, gain = plan.laws[Failures()], plan.blueprint.mean.gain
+    whole, gain = plan.whole, plan.blueprint.mean.gain
     law = plan.laws[failures].estimator
     dials = plan.schedule.dials[plan.delay :] - whole.mean_dials
     readings = plan.schedule.readings[: len(dials)] - whole.mean_readings
@@ -80,8 +79,8 @@ def left_by_schedule(plan: ControllerPlan, failures: Failures) -> Array:
     off = plan.blueprint.limits.off() - whole.mean_dials
     unexplained = readings[0] - gain @ off
     state = law.settled(off, gain @ off) + taken_over(law, gain, unexplained, None)[0]
-    observer = law.A - law.windup @ law.C
-    for news in readings @ (law.B - law.windup @ law.D).T + dials @ law.windup.T:
+    observer = law.observer
+    for news in readings @ law.observer_gain.T + dials @ law.windup.T:
         state = observer @ state + news
     return np.append(state, np.zeros(plan.laws[failures].sums))
 

@@ -47,8 +47,8 @@ class HeldLoop:
         plant, law = loop.plant, loop.law
         inputs, size = np.vstack([plant.inputs, law.windup]), len(loop.transition)
         to_cost = block_diagonal(np.eye(plant.order, size), np.eye(len(law.D)))
-        transition = block_diagonal(plant.transition, law.A - law.windup @ law.C)
-        from_noise = np.vstack([0 * plant.outputs.T, law.B - law.windup @ law.D])
+        transition = block_diagonal(plant.transition, law.observer)
+        from_noise = np.vstack([0 * plant.outputs.T, law.observer_gain])
         transition[:, : plant.order] += from_noise @ plant.outputs
         source, weights = padded(plant.disturbance, size, size), to_cost.T @ plant.weights @ to_cost
         return cls(loop, 1, transition, inputs, from_noise, source, weights, plant.within)

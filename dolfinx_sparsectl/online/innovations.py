@@ -29,9 +29,7 @@ def running_spread(plants: Sequence[SampledPlant], law: Compensator) -> Array:
     held counts too, for about the share of the time at which one is.
     """
     own = law.estimator
-    held = replace(
-        own, A=own.A - own.windup @ own.C, B=own.B - own.windup @ own.D, C=0 * own.C, D=0 * own.D
-    )
+    held = replace(own, A=own.observer, B=own.observer_gain, C=0 * own.C, D=0 * own.D)
     squares = []
     for plant in plants:
         if (loop := LinearLoop(plant, law)).covariance is None:
@@ -83,7 +81,7 @@ class InnovationMonitor:
         self._spread, self._recent = running_spread(plants, law), np.inf
         self._allowance = IMPLAUSIBLE * np.maximum(law.spread / self._spread - 1, 0)
         own = law.estimator
-        self._forgetting = min(max(spectral_radius(own.A - own.windup @ own.C), _FADING), 1.0)
+        self._forgetting = min(max(spectral_radius(own.observer), _FADING), 1.0)
         self._suspects = np.zeros(len(law.spread), dtype=bool)
         loops = [loop for p in plants if (loop := LinearLoop(p, law)).covariance is not None]
         squares = [loop.dial_variance + (loop.means[0] - law.mean_dials) ** 2 for loop in loops]

@@ -124,7 +124,7 @@ def translated(
     if other is law:
         return state
     # One controller with both states, of which only the first sets the dials.
-    watching = other.A - other.windup @ other.C
+    watching = other.observer
     both = replace(
         law,
         A=np.block(
@@ -134,7 +134,7 @@ def translated(
         C=padded(law.C, len(law.C), len(law.A) + len(watching)),
     )
     # The two rest at different dials and readings, which the other one sees as a constant signal.
-    offset = (other.B - other.windup @ other.D) @ (law.mean_readings - other.mean_readings)
+    offset = other.observer_gain @ (law.mean_readings - other.mean_readings)
     offset += other.windup @ (law.mean_dials - other.mean_dials)
     rest = np.linalg.lstsq(np.eye(len(watching)) - watching, offset, rcond=None)[0]
     squares = np.zeros_like(both.A)

@@ -7,7 +7,7 @@ import numpy as np
 from .bounded_qp import nearest
 from .compensator import Compensator, Setting
 from .ndarrays import Array, Mask
-from .schedule import Schedule
+from .schedule import Reference, Schedule
 from .signals import Failures, entries_of
 from .synthesis import DesignModels
 
@@ -40,8 +40,18 @@ class ControllerPlan:
 
     def __post_init__(self) -> None:
         if self.schedule is not None:
-            dials, readings = self.laws[Failures()].D.shape
+            dials, readings = self.whole.D.shape
             self.schedule.check(dials, readings, self.delay)
+
+    @property
+    def whole(self) -> Compensator:
+        """The controller of the whole hardware, at the inputs of the design."""
+        return self.laws[Failures()]
+
+    @property
+    def reference(self) -> Reference:
+        """What it regulates about in each call."""
+        return Reference(self.schedule, self.whole, self.blueprint.limits, self.delay)
 
     def masks(self, failures: Failures) -> tuple[Mask, Mask]:
         """Which entries of the flat dials, and of the flat readings, have failed."""
@@ -78,6 +88,10 @@ class ControllerPlan:
             mean_dials=dials,
             mean_readings=law.mean_readings + readings,
         )
+
+    def shift(self, failures: Failures, old: Compensator, new: Compensator, move: Array) -> Array:
+        """How far the state at rest moves between two laws, whose inputs differ by `move`."""
+        return self.settled(failures) @ np.append(new.mean_dials - old.mean_dials, move)
 
     def settled(self, failures: Failures) -> Array:
         """How far each dial, and then each input, moves the state at rest, as columns."""

@@ -79,7 +79,7 @@ def decode_arrays(
 
 def encode_plan(plan: ControllerPlan) -> dict[str, Any]:
     """The controller of the whole hardware, and the small models."""
-    law, blueprint = plan.laws[Failures()], plan.blueprint
+    law, blueprint = plan.whole, plan.blueprint
     plants = [
         encode_arrays(plant, _PLANT_AXES | _PLANT_EXTRAS)
         | {"within": float(plant.within), "probability": float(plant.probability)}

@@ -90,13 +90,13 @@ def lean_law(law: Compensator) -> Compensator:
         return law
     driven = law.B * law.spread
     reached = stein(law.A + law.B @ law.prediction, driven @ driven.T)
-    seen = stein((law.A - law.windup @ law.C).T, law.C.T @ law.metric @ law.C)
+    seen = stein(law.observer.T, law.C.T @ law.metric @ law.C)
     if reached is None or seen is None:
         return law
     values, left, right = balancing(reached, seen)
     order = int(np.sum(values > _LEAN_FLOOR * np.max(values, initial=0)))
     lean = law.truncated(left[:, :order], right[:, :order])
-    return lean if order and is_stable(lean.A - lean.windup @ lean.C) else law
+    return lean if order and is_stable(lean.observer) else law
 
 
 def small_law(
@@ -106,7 +106,7 @@ def small_law(
 
     The `strictness` divides the share of the objective that it may lose, and the floor of states.
     """
-    reached, seen, observer = 0 * law.A, 0 * law.A, law.A - law.windup @ law.C
+    reached, seen, observer = 0 * law.A, 0 * law.A, law.observer
     cost, variance = 0.0, np.zeros(len(law.D))
     for plant in plants:
         loop, own = LinearLoop(plant, law), np.s_[plant.order :, plant.order :]
@@ -128,7 +128,7 @@ def small_law(
 
     def attempt(order: int) -> Compensator | None:
         small = law.truncated(left[:, :order], right[:, :order])
-        stable = is_stable(small.A - small.windup @ small.C)
+        stable = is_stable(small.observer)
         return small if stable and weighted_cost(plants, small) <= ceiling else None
 
     return _fewest(values, _LAW_FLOOR / strictness, attempt, law)

@@ -80,10 +80,10 @@ def _stabilised(
 
 def _without_windup(law: Compensator) -> Compensator | None:
     """Make sure that the state stays bounded while the dials are held at their limits."""
-    if is_stable(law.A - law.windup @ law.C):
+    if is_stable(law.observer):
         return law
     noise = np.linalg.inv(law.metric)
-    start, source = law.A - law.windup @ law.C, law.windup @ noise @ law.windup.T
+    start, source = law.observer, law.windup @ noise @ law.windup.T
     dual = regulator(start.T, law.C.T, source, 0 * law.C.T, noise)
     return None if dual is None else replace(law, windup=law.windup + dual.gain.T)
 

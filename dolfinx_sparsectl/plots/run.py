@@ -72,7 +72,6 @@ def draw_course(left: Axes, right: Axes, edges: Array, schedule: Array, errors: 
         set_title(axes, title)
         axes.set_xlabel("time", color=INK, size=9)
         axes.set_xlim(edges[0], edges[-1])
-        axes.set_axisbelow(True)
         axes.grid(color=BODY, linewidth=0.6)
         axes.set_axisbelow(True)
         tidy(axes)

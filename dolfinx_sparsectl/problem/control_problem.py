@@ -223,13 +223,18 @@ def statement_of(problem: ControlProblem | Timed) -> Statement:
     plain = problem.problem if isinstance(problem, Timed) else problem
     if plain._weight_is_sampled:  # noqa: SLF001
         nodes.require_unmoved("the ControlProblem, whose weight is a callable,")
-    late = () if stated.timing else ("track", "target", "rate", "inertia")
     return replace(
-        stated,
+        stated if stated.timing else with_frozen_data(stated),
         nodes=Nodes(nodes.space, nodes.indices) if nodes.have_moved() else nodes,
         residual=stated.residual and stated.residual.snapshot(),
-        **{name: frozen(getattr(stated, name), nodes.mesh) for name in late},
     )
+
+
+def with_frozen_data(stated: Statement) -> Statement:
+    """With copies of the Constants and Functions in the forms that are assembled only later."""
+    late = ("track", "target", "rate", "inertia")
+    copies = {name: frozen(getattr(stated, name), stated.space.mesh) for name in late}
+    return replace(stated, **copies)
 
 
 def _fingerprint(

@@ -5,8 +5,6 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from ..linalg.rank_groups import ranks_on_node
 from ..newton.nonlinear_pde import NonlinearPDE
 from ..problem.statement import Statement
@@ -92,10 +90,9 @@ def check_horizon(stated: Sequence[Statement]) -> None:
 
 def _check_member(stated: Statement, index: int, parts: Sequence[Any]) -> None:
     space = stated.space
-    pairs = zip(parts, np.diff(space.starts), strict=True)
-    member = np.concatenate([np.zeros(n) if f is None else f.x.array[:n] for f, n in pairs])
+    member = space.column(parts)
     for form in (stated.rate, stated.inertia):
-        if form is not None and largest(space.comm, abs(space.matrix(form).apply(member[:, None]))):
+        if form is not None and largest(space.comm, abs(space.matrix(form).apply(member))):
             raise InputError(
                 f"A Horizon is not supported with member {index} of nullspace, since rate or "
                 "inertia act on it. Leave it out: in time, the initial state decides that part."

@@ -6,10 +6,12 @@ and Tropp, SIAM Review 53, 2011). Its users differ in the norm of the state, and
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from ..linalg.noise import Keys, scramble, white_noise
+from ..linalg.noise import scramble, white_noise
 from ..linalg.tall import inner, orthonormalise
 from ..online.estimates import Estimate
 from ..response.maps import SteadyResponse
@@ -36,15 +38,15 @@ class NoiseMap:
         self.size: int = response.comm.allreduce(len(self.keys))
         self._splits = np.cumsum([len(part) for part in keys])[:-1]
 
-    def keys_by_source(self) -> list[Keys]:
-        """The `keys` of each source's variables."""
-        return np.split(self.keys, self._splits)[: len(self._forcings)]
+    def by_source(self, rows: NDArray[Any]) -> list[NDArray[Any]]:
+        """Each source's part of an array with a row for each variable of the noise."""
+        return np.split(rows, self._splits)[: len(self._forcings)]
 
     def loads(self, noise: Array) -> Array:
         """Multiply by the map from noise to loads."""
         if not self._forcings:
             return np.zeros((self.response.rows, noise.shape[1]), order="F")
-        pairs = zip(self._forcings, np.split(noise, self._splits), strict=True)
+        pairs = zip(self._forcings, self.by_source(noise), strict=True)
         parts = (forcing.load.apply(forcing.moments.root.apply(part)) for forcing, part in pairs)
         loads = np.asfortranarray(next(parts))
         for part in parts:
@@ -53,7 +55,7 @@ class NoiseMap:
 
     def deviations(self, noise: Array) -> list[Array]:
         """Each source's realisation less its mean, for columns of noise."""
-        pairs = zip(self._forcings, np.split(noise, self._splits), strict=False)
+        pairs = zip(self._forcings, self.by_source(noise), strict=True)
         return [forcing.moments.root.apply(part) for forcing, part in pairs]
 
     def states(self, noise: Array) -> Array:
@@ -77,7 +79,7 @@ class NoiseMap:
         """
         comm, size = self.response.comm, columns.shape[1]
         covariance, outcomes = np.zeros((size, size)), []
-        for forcing, part in zip(self._forcings, np.split(columns, self._splits), strict=False):
+        for forcing, part in zip(self._forcings, self.by_source(columns), strict=True):
             if forcing.moments.snapshots and size:
                 rows = np.concatenate(comm.allgather(part))
                 outcomes.append(rows * np.sqrt(len(rows)))

@@ -45,16 +45,16 @@ class Nonlinearity:
         return residual.samples if residual else None
 
     @contextmanager
-    def held(self, told: Array | None = None) -> Iterator[None]:
+    def held(self, input_change: Array | None = None) -> Iterator[None]:
         """Give the user's data the values that they had, with a change of the known inputs."""
         with ExitStack() as stack:
             for pde in self.pdes:
                 stack.enter_context(pde.data.held())
             for stated in (pde.stated for pde in self.pdes):
-                if told is not None and (inputs := stated.input_constants) is not None:
+                if input_change is not None and (inputs := stated.input_constants) is not None:
                     # Scenarios may share a Constant, which must move only once.
                     now = [own.value.real for own in inputs.constants.values()]
-                    wanted = np.add([*stated.inputs.values()], told)
+                    wanted = np.add([*stated.inputs.values()], input_change)
                     stack.enter_context(inputs.moved(wanted - now))
             yield
 

@@ -16,7 +16,7 @@ from ..evaluation.loop_margins import Margins, margins_of, plant_of
 from ..evaluation.mesh_error import mesh_error, step_error
 from ..evaluation.report import write_report
 from ..evaluation.simulation import Simulation, simulate
-from ..evaluation.trial import Choices, Trial
+from ..evaluation.trial import Trial, TrialArguments
 from ..export.writing import write_export
 from ..laws.law import Law, LawInput, shared_inputs
 from ..laws.record import LawRecord
@@ -27,7 +27,7 @@ from ..online.controller import Controller
 from ..online.signals import Failures
 from ..runtime import checks
 from ..runtime.errors import InputError
-from ..runtime.parallel import Array, collective, on_root
+from ..runtime.parallel import Array, collective, on_root, require
 from ..runtime.table import Described
 from ..solvers.core.solution import Iteration
 from ..spaces.nodes import fill, is_in
@@ -139,7 +139,11 @@ class ControlLaw(Described):
         return self._summary.headline()
 
     def _lines(self) -> list[tuple[str, str]]:
-        return self._summary.lines()
+        lines = self._summary.lines()
+        if (timeline := self._timeline) is not None:
+            place = [label for label, _ in lines].index("tracking error") + 1
+            lines.insert(place, ("rms error", timeline.errors_in_words()))
+        return lines
 
     @property
     def summary(self) -> dict[str, Any]:
@@ -182,7 +186,7 @@ class ControlLaw(Described):
         Returns:
             An array in the order of `devices`, with further axes for a vector control.
         """
-        law = self._law(self._check_request(scenario, False, None), inputs, time)
+        law = self._law(self._scenario(scenario), inputs, time)
         failures = self._failures(failed_devices, failed_sensors)
         return law.dials(self.mesh.comm, LawInput(realisations, readings, applied, failures))
 
@@ -215,7 +219,7 @@ class ControlLaw(Described):
         laws = self._record.laws
         checks.agree(self.mesh.comm, "scenario", scenario is None)
         if scenario is not None:
-            laws = [laws[self._check_request(scenario, False, None)]]
+            laws = [laws[self._scenario(scenario)]]
         return margins_of(self.mesh.comm, laws)
 
     def plant(self, *, scenario: int | None = None) -> Any:
@@ -227,7 +231,7 @@ class ControlLaw(Described):
         Args:
             scenario: Which of several `Scenarios` it is, counted from zero.
         """
-        index = self._check_request(scenario, False, None)
+        index = self._scenario(scenario)
         return plant_of(self.mesh.comm, self._record.laws[index])
 
     def control(
@@ -261,7 +265,11 @@ class ControlLaw(Described):
             failed_devices: As for `dials`.
             failed_sensors: As for `dials`.
         """
-        index = self._check_request(scenario, exact, out)
+        index, element = self._scenario(scenario, exact), self._record.nodes.space.ufl_element()
+        fits = out is None or (isinstance(out, fem.Function) and out.ufl_element() == element)
+        require(
+            self.mesh.comm, fits, "out must be a Function in the control space, that of `mean`."
+        )
         failures = self._failures(failed_devices, failed_sensors)
         given = LawInput(realisations, readings, applied, failures)
         law = self._law(index, inputs, time)
@@ -431,7 +439,7 @@ class ControlLaw(Described):
         return simulate(trial, steps, seed, scenario, failures, initial, inputs)
 
     def _trial(self, problem: Any, scenario: int | None, actuators: Any, sensors: Any) -> Trial:
-        return Trial.of(self._record, problem, Choices(scenario, actuators, sensors))
+        return Trial.of(self._record, problem, TrialArguments(scenario, actuators, sensors))
 
     def _law(self, index: int, inputs: Any, time: Any) -> Law:
         """That of a scenario, for the user's `inputs` and `time`."""
@@ -480,11 +488,11 @@ class ControlLaw(Described):
         """
         record = self._record
         if is_series(self.mesh.comm, path):
-            write_series(path, record, self._check_request(scenario, False, None))
+            write_series(path, record, self._scenario(scenario))
             return
         if scenario is None and not record.laws[0].is_told_the_scenario:
             scenario = 0
-        law = record.laws[self._check_request(scenario, False, None)]
+        law = record.laws[self._scenario(scenario)]
         on_root(
             self.mesh.comm,
             lambda: write_export(path, law.code(self.inputs), record.summary, record.is_complex),
@@ -555,18 +563,15 @@ class ControlLaw(Described):
             raise InputError("The errors need the PDE, which a loaded control law does not have.")
         return errors_by_cell(self.evaluate())
 
-    def _check_request(self, scenario: int | None, exact: bool, out: fem.Function | None) -> int:
-        """Check the arguments of `control`, and return the index of the scenario."""
-        comm, count, space = self.mesh.comm, len(self._record.laws), self._record.nodes.space
+    def _scenario(self, scenario: int | None, exact: bool = False) -> int:
+        """The index of a scenario that the user names, on which and on `exact` all ranks agree."""
+        comm, count = self.mesh.comm, len(self._record.laws)
         with collective(comm):
             if scenario is None and count > 1:
                 raise InputError(f"There are {count} scenarios: choose one with scenario=.")
             index = checks.integer("scenario", 0 if scenario is None else scenario)
             if index >= count:
                 raise InputError(f"scenario must be below {count}, but it is {index}.")
-            fits = isinstance(out, fem.Function) and out.ufl_element() == space.ufl_element()
-            if out is not None and not fits:
-                raise InputError("out must be a Function in the control space, that of `mean`.")
         checks.agree(comm, "Each of scenario and exact", (index, bool(exact)))
         return index
 

@@ -34,11 +34,13 @@ class Result(ControlLaw):
     def _exact(self, law: Law, index: int, given: LawInput) -> Scalars:
         return law.exact_control(self._own, index, given)
 
-    def _settled(self, law: Law, index: int, given: LawInput, exact: bool, told: Array) -> Array:
-        """How the state differs from the uncontrolled mean one, if the inputs change by `told`."""
+    def _settled(
+        self, law: Law, index: int, given: LawInput, exact: bool, input_change: Array
+    ) -> Array:
+        """How the state differs from the uncontrolled mean one, also by a change of the inputs."""
         change = law.change(self._own, index, given, exact)
         inputs = self._own.setup.discrete[index].inputs
-        return change if inputs is None else change + inputs.states @ told[:, None]
+        return change if inputs is None else change + inputs.states @ input_change[:, None]
 
     def _adjoint(self, law: Law, index: int, given: LawInput, exact: bool) -> Array:
         return law.adjoint(self._own, index, given, exact)
@@ -64,12 +66,12 @@ class Result(ControlLaw):
         Returns:
             A Function, or for blocked forms a tuple with one for each block.
         """
-        index = self._check_request(scenario, exact, None)
+        index = self._scenario(scenario, exact)
         failures = self._failures(failed_devices, failed_sensors)
         given = LawInput(realisations, readings, applied, failures)
-        told, discrete = self._change(inputs), self._own.setup.discrete[index]
+        input_change, discrete = self._change(inputs), self._own.setup.discrete[index]
         law = self._law(index, inputs, time)
-        return discrete.state(self._settled(law, index, given, exact, told))
+        return discrete.state(self._settled(law, index, given, exact, input_change))
 
     def adjoint(
         self,
@@ -84,7 +86,7 @@ class Result(ControlLaw):
         It is minus the gradient of the tracking cost. Where no bound acts, `solve` has
         `p = (α + β/rms) u` on the support, and elsewhere a root mean square of p of at most β.
         """
-        index = self._check_request(scenario, exact, None)
+        index = self._scenario(scenario, exact)
         law = self._law(index, inputs, time)
         adjoint = self._adjoint(law, index, LawInput(realisations), exact)
         setup, nodes = self._own.setup, self._record.nodes
@@ -102,7 +104,7 @@ class Result(ControlLaw):
         Args:
             scenario: Which of several `Scenarios` it is, counted from zero.
         """
-        index, setup = self._check_request(scenario, False, None), self._own.setup
+        index, setup = self._scenario(scenario), self._own.setup
         stated = setup.statements[index]
         if setup.courses and stated.residual is not None:
             stated = linearised(stated, setup.courses[index].course.base[:, -2:-1])

@@ -48,10 +48,13 @@ def arguments_of(form: Any, arity: int, name: str) -> list[ufl.Argument]:
     found = _arguments(form) if isinstance(form, ufl.Form) else []
     numbers = {argument.number() for argument in found}
     if arity == 2 and numbers == {0}:
-        raise InputError(
-            f"{expected}, but it has no trial function. If it is a nonlinear residual F, "
-            "linearise it about a solution y0: a = ufl.derivative(F, y0)."
+        hint = (
+            "If it is a nonlinear residual F, use NonlinearControlProblem, or linearise it about a "
+            "solution y0: a = ufl.derivative(F, y0)."
         )
+        if name in ("rate", "inertia"):
+            hint = "That stands for the time derivative: write c * ufl.TrialFunction(V) * v * dx."
+        raise InputError(f"{expected}, but it has no trial function. {hint}")
     if numbers != set(range(arity)):
         raise InputError(f"{expected}, not yet compiled by fem.form, but it is {form!s:.80}.")
     return found

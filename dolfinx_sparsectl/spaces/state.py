@@ -166,6 +166,13 @@ class StateSpace:
     def _templates(self) -> list[fem.Function]:
         return [fem.Function(space) for space in self.blocks]
 
+    def column(self, parts: Sequence[fem.Function | None]) -> Scalars:
+        """The owned values of a Function for each block, where `None` stands for zero."""
+        pairs = zip(parts, np.diff(self.starts), strict=True)
+        return np.concatenate([np.zeros(n) if f is None else f.x.array[:n] for f, n in pairs])[
+            :, None
+        ]
+
     def functions(self, values: Scalars) -> list[fem.Function]:
         """A new Function for each block, with these owned values. Collective."""
         parts = np.split(values, self.starts[1:-1])

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ..linalg.tall import principal_columns, row_dots
-from ..runtime.parallel import Array, largest, total
+from ..linalg.tall import principal_columns
+from ..runtime.parallel import largest
 from ..solvers.area.relaxation import Relaxation
 from ..solvers.core.costs import ControlCost, SparseProblem, Tracking
 from ..solvers.core.surrogate import MOST_COLUMNS, Surrogate
@@ -33,16 +33,10 @@ def relaxed_bound(static: StaticProblem, coupling: Coupling, found: float) -> fl
 
     def tracking(index: int) -> Tracking:
         idle, loads = model.scenarios[index].uncontrolled, static.device_loads(index)
-
         product = static.device_product(slice(index, index + 1))
-
-        def evaluate(amplitudes: Array) -> tuple[float, Array]:
-            adjoint = np.ascontiguousarray(loads - product([amplitudes])[0])
-            return idle - total(comm, row_dots(loads + adjoint, amplitudes)) / 2, adjoint
-
         values, factor = principal_columns(comm, coupling.factors[index], MOST_COLUMNS)
         strong = np.ascontiguousarray(factor[:, values > _WEAK * model.cost.alpha])
-        return Tracking(idle, loads, strong, evaluate)
+        return Tracking.quadratic(comm, idle, loads, strong, lambda block: product([block])[0])
 
     if sites.most_size is None:
         # The relaxation keeps one sum: of the money if all is for sale, and else of the devices.

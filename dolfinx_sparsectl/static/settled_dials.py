@@ -29,7 +29,7 @@ class SettledDials(SettledLoop):
         installed: The devices and the sensors in the problem.
         index: The number of the scenario.
         programs: Gives what the dials minimise after some failures.
-        told: The projections of the loads that the law is told, if it has no sensors.
+        projections: The projections of the loads that the law is told, if it has no sensors.
     """
 
     def __init__(
@@ -37,7 +37,7 @@ class SettledDials(SettledLoop):
         installed: Installation,
         index: int,
         programs: Callable[[Failures], DialProgram],
-        told: Sequence[Projection],
+        projections: Sequence[Projection],
     ) -> None:
         self._loads = installed.loads(index)
         super().__init__(installed.catalogue.setup, index, self._loads)
@@ -56,7 +56,7 @@ class SettledDials(SettledLoop):
             self._offset = inner(comm, reads, self.discrete.mean_state)[:, 0] - program.readings
             self._feedback = inner(comm, reads, self.effects) - program.feedthrough
         else:
-            self._offset, self._columns = told_loads(told, dials, self.discrete)
+            self._offset, self._columns = told_loads(projections, dials, self.discrete)
             self._noise = np.zeros(dials)
             self._feedback = np.zeros((dials, dials))
         # With the loads on the dials among the coordinates, no other load bears on their cost.

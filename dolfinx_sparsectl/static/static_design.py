@@ -20,14 +20,12 @@ from ..runtime.parallel import Indices
 from ..runtime.progress import log, stage, warn
 from ..solvers.core.solution import Iteration
 from ..solvers.static.branching import MOST_NODES
+from ..solvers.static.saturation import ERRORS
 from ..summaries.summary import Restrictions
 from .deployment import deploy
 from .dial_law import DialSummary
 from .static_choice import ChosenLayout, bound_on_all, choose, tightened
 from .static_problem import StaticProblem
-
-# A sampled objective may fall short of a tight bound by this many standard errors, once in 1e5.
-_ERRORS = 6
 
 
 def place_settled(request: Request, catalogue: Catalogue) -> Result:
@@ -95,7 +93,7 @@ def _result(
     uncontrolled = sum(part.uncontrolled for part in parts)
     # Scenarios share their seed, so their errors may add up.
     error = sum(part.error + part.sensed.error for part in parts)
-    slack = ROUND_OFF * uncontrolled + _ERRORS * error
+    slack = ROUND_OFF * uncontrolled + ERRORS * error
     free, limited, objective = (
         uncontrolled - checks.at_most("The gain of the devices", gain, uncontrolled, slack)
         for gain in np.sum(

@@ -8,8 +8,8 @@ import numpy as np
 
 from ..hardware.catalogue import Catalogue
 from ..hardware.resolution import RESOLUTION
-from ..linalg.noise import white_noise
-from ..linalg.tall import eigenpairs, inner, row_dots
+from ..linalg.axes import canonical_axes
+from ..linalg.tall import row_dots
 from ..online.limits import Limits
 from ..reduction.model import Reduction
 from ..reduction.range_finder import NoiseMap
@@ -144,6 +144,4 @@ class StaticProblem(Catalogue):
 
     def _canonical(self, loads: Array) -> Array:
         """A rotation of the modes that takes the partition out of their signs and samples."""
-        comm, noise = self.model.cost.comm, white_noise(self.devices.candidates.row_keys(), 7, 2)
-        vectors = eigenpairs(comm, inner(comm, loads, loads * (2 + np.tanh(noise[:, :1]))))[1]
-        return vectors * np.copysign(1, inner(comm, noise[:, 1:], loads) @ vectors)
+        return canonical_axes(self.model.cost.comm, self.devices.candidates.row_keys(), loads)[1]

@@ -94,7 +94,7 @@ def _read(folder: Path, kinds: Sequence[type[Law]]) -> SaveContents:
         if name not in schema.FOR_PEOPLE:
             manifest.verify(name)
     size = sum(entry["bytes"] for name, entry in manifest.files.items() if name.endswith(".npy"))
-    check_fits(2 * size, f"RunColumns {folder}", "Rank 0 must hold the whole save.")
+    check_fits(2 * size, f"Loading {folder}", "Rank 0 must hold the whole save.")
 
     @cache
     def read_json(name: str) -> dict[str, Any]:

@@ -131,6 +131,11 @@ class Summary:
         """Whether it is for a nonlinear PDE. `parameters` then counts its `linearisations`."""
         return "linearisations" in self.parameters
 
+    @property
+    def has_controller(self) -> bool:
+        """Whether the law is a controller in time."""
+        return "period" in self.parameters
+
     def in_dimension(self, dim: int) -> "Summary":
         """A copy whose `sensors` are a read-only array with `dim` columns, even if it is empty."""
         sensors = np.array(self.sensors).reshape(-1, dim)

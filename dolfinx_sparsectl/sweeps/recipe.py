@@ -112,8 +112,8 @@ class Recipe:
         with collective(self._comm):
             if changed:
                 raise InputError(
-                    f"{changed[0]} changes with the time, but in a Horizon only L, target and the "
-                    "Dirichlet values may."
+                    f"{changed[0]} changes with the time, but in a Horizon only L, target, the "
+                    "Dirichlet values and the F of a NonlinearControlProblem may."
                 )
 
     def inputs(self) -> dict[str, float]:

@@ -1,8 +1,10 @@
 """A rod that follows a recipe, for the package and in NumPy alone.
 
 The PDE is `(1 + swelling y) ∂y/∂t − k y″ + 0.3 (y − 1) + emission (y⁴ − 1) = u + gusts`.
-It starts from y = 1.
+It starts from y = 1. The emission may grow by the share `ageing` in a unit of time.
 """
+
+from dataclasses import astuple, dataclass
 
 import independent
 import numpy as np
@@ -21,29 +23,48 @@ def recipe(time):
     return np.interp(time, [0, 3, 4, 5], [1, 3, 3, 2.5])
 
 
-def problem(comm, emission=None, swelling=0.0, gust=0.0, k=0.1, on=None, **options):
+@dataclass(frozen=True)
+class Units:
+    """What a unit of the rod's time, temperature and power measures in the problem."""
+
+    second: float = 1.0
+    kelvin: float = 1.0
+    watt: float = 1.0
+
+
+PLAIN = Units()
+
+
+def problem(comm, emission=None, swelling=0.0, gust=0.0, k=0.1, on=None, units=PLAIN, **options):
     """The problem and what sets its time. It is linear unless it has an `emission`."""
     rod = on or mesh.create_unit_interval(comm, CELLS)
     V = fem.functionspace(rod, ("Lagrange", 1))
     y, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(rod)[0]
-    setpoint, size = constant(rod, recipe(END)), constant(rod, gust)
-    gusts = sc.RandomLoads([size * x * v * ufl.dx, size * v * ufl.dx], correlation_time=2.0)
-    state = y if emission is None else fem.Function(V)
-    a = (constant(rod, k) * state.dx(0) * v.dx(0) + 0.3 * state * v) * ufl.dx
-    known = {"alpha": ALPHA, "target": setpoint, "uncertainty": [gusts] if gust else []}
+    second, kelvin, watt = (constant(rod, unit) for unit in astuple(units))
+    setpoint, size = constant(rod, units.kelvin * recipe(END)), constant(rod, units.watt * gust)
+    shapes = [size * x * v * ufl.dx, size * v * ufl.dx]
+    gusts = [sc.RandomLoads(shapes, correlation_time=2.0 * units.second)] if gust else []
+    unknown = y if emission is None else fem.Function(V)
+    state, rate = unknown / kelvin, watt * second / kelvin * y * v
+    a = watt * (constant(rod, k) * state.dx(0) * v.dx(0) + 0.3 * state * v) * ufl.dx
+    alpha = options.pop("alpha", ALPHA) * (units.kelvin / units.watt) ** 2
+    known = {"alpha": alpha, "target": setpoint, "uncertainty": gusts}
     if options.pop("told", False):
         known["inputs"] = {"setpoint": setpoint}
 
+    radiation, ageing = constant(rod, emission or 0.0), options.pop("ageing", 0.0)
+
     def time(now):
-        setpoint.value[...] = recipe(now)
+        setpoint.value[...] = units.kelvin * recipe(now / units.second)
+        radiation.value[...] = (emission or 0.0) * (1 + ageing * now / units.second)
 
     if emission is None:
-        known |= {"L": 0.3 * v * ufl.dx, "rate": y * v * ufl.dx}
+        known |= {"L": 0.3 * watt * v * ufl.dx, "rate": rate * ufl.dx}
         return sc.ControlProblem(a, **known | options), time
-    state.x.array[:] = 1
-    F = a + (constant(rod, emission) * (state**4 - 1) - 0.3) * v * ufl.dx
-    known["rate"] = (1 + constant(rod, swelling) * state) * y * v * ufl.dx
-    return sc.NonlinearControlProblem(F, state, **known | options), time
+    unknown.x.array[:] = units.kelvin
+    F = a + watt * (radiation * (state**4 - 1) - 0.3) * v * ufl.dx
+    known["rate"] = (1 + constant(rod, swelling) * state) * rate * ufl.dx
+    return sc.NonlinearControlProblem(F, unknown, **known | options), time
 
 
 def values(function):
@@ -51,16 +72,18 @@ def values(function):
     return independent.gather(function).ravel()
 
 
-def horizon(comm, steps=STEPS, final=0.1, **numbers):
-    stated, time = problem(comm, **numbers)
-    return sc.Horizon(stated, time=time, end=END, steps=steps, initial=1, theta=0.6, final=final)
+def horizon(comm, steps=STEPS, final=0.1, units=PLAIN, **numbers):
+    stated, time = problem(comm, units=units, **numbers)
+    timing = {"end": END * units.second, "steps": steps, "theta": 0.6, "final": final}
+    return sc.Horizon(stated, time=time, initial=units.kelvin, **timing)
 
 
 class Rod:
     """Elements of degree one, with exact integrals. The last axis of an array is for the nodes."""
 
-    def __init__(self, emission=None, swelling=0.0, k=0.1):
-        self.emission, self.swelling = emission or 0.0, swelling
+    def __init__(self, emission=None, swelling=0.0, k=0.1, alpha=ALPHA, ageing=0.0):
+        self._new, self._ageing = emission or 0.0, ageing
+        self.emission, self.swelling, self.alpha = emission or 0.0, swelling, alpha
         points, weights = np.polynomial.legendre.leggauss(3)
         points = (NODES[:-1, None] + (points + 1) / (2 * CELLS)).ravel()
         self._shapes = np.maximum(1 - CELLS * abs(points[:, None] - NODES), 0)
@@ -88,7 +111,8 @@ class Rod:
     def states(self, loads):
         """The tracked state of each step of the horizon, and the last one."""
         y, found = np.ones(CELLS + 1), []
-        for load in np.moveaxis(loads, -2, 0):
+        for index, load in enumerate(np.moveaxis(loads, -2, 0)):
+            self.emission = self._new * (1 + self._ageing * (index + 0.6) * END / STEPS)
             tracked, y = self.step(y, load, END / STEPS, 0.6)
             found.append(tracked)
         return np.stack([*found, y], axis=-2)
@@ -108,7 +132,7 @@ class Rod:
 
     def best_dials(self, shapes, prices, limits=(-np.inf, np.inf), gusts=0):
         """The least objective and its schedule, for loads in the rows of `shapes`."""
-        roots = np.tile(np.sqrt(ALPHA * prices / STEPS), STEPS)
+        roots = np.tile(np.sqrt(self.alpha * prices / STEPS), STEPS)
         found = least_squares(
             lambda u: np.append(self.misfits(u.reshape(STEPS, -1) @ shapes + gusts), roots * u),
             np.full(len(roots), 0.1),
@@ -135,7 +159,7 @@ class Rod:
             models = [self._linearised(own, self.mass, gust) for own, gust in pairs]
             misfits, slopes = map(np.array, zip(*models, strict=True))
             step = 1 / np.linalg.norm(slopes / metric**0.5, 2, axis=(1, 2)).max() ** 2
-            damping = (1 - (step * ALPHA) ** 0.5) / (1 + (step * ALPHA) ** 0.5)
+            damping = (1 - (step * self.alpha) ** 0.5) / (1 + (step * self.alpha) ** 0.5)
             start = ahead = u
             for _ in range(300):
                 errors = misfits + (slopes @ (ahead - start)[..., None])[..., 0]
@@ -143,9 +167,9 @@ class Rod:
                 z = ahead - step * (gradient.mean(axis=0) if shared else gradient)
                 z = np.maximum(z, least)
                 kept = np.maximum(1 - step * beta / np.maximum(rms(z), 1e-300), 0)
-                z = z * np.tile(kept, STEPS) / (1 + step * ALPHA)
+                z = z * np.tile(kept, STEPS) / (1 + step * self.alpha)
                 u, ahead = z, z + damping * (z - u)
-        price = self.weights @ (ALPHA / 2 * rms(start) ** 2 + beta * rms(start))
+        price = self.weights @ (self.alpha / 2 * rms(start) ** 2 + beta * rms(start))
         return np.sum(misfits**2) / (2 * len(gusts)) + price
 
     def run(self, design, step, rng=None, gust=0.0, lag=0.0, noise=0.0, periods=None):
@@ -166,7 +190,7 @@ class Rod:
             power = held + fade**2 * (power - held)
             middle, y = self.step(y, load, length, 0.5)
             error = middle - recipe((index + 0.5) * length)
-            costs.append(error @ self.mass @ error / 2 + ALPHA * held @ held / 2)
+            costs.append(error @ self.mass @ error / 2 + self.alpha * held @ held / 2)
         error = y - recipe(END)
         return np.mean(costs) + 0.1 * error @ self.mass @ error / 2, np.array(dials[delay:])
 

@@ -155,7 +155,7 @@ def test_the_schedule_beats_a_controller_that_is_told_the_setpoint(comm):
     steady, time = rods.problem(comm, gust=0.01, told=True)
     run = sc.Horizon(steady, time=time, end=END, steps=24, initial=1, theta=0.6, final=0.1)
     ours, rival = (sc.place(own, **parts(), period=PERIOD) for own in (run, steady))
-    assert len(rival.controller().to_control().A)
+    assert len(rival.controller().B)
     theirs = rival.simulate(30, problem=run)
     assert theirs.planned.mean(axis=1) == pytest.approx(rods.recipe(theirs.times), rel=0.1)
     assert ours.simulate(30).cost.mean() < theirs.cost.mean() / 2
@@ -197,3 +197,12 @@ def test_what_is_not_served_is_refused(comm):
         design.dials(time=1.0, readings=[1, 1])
     with pytest.raises(ValueError, match="Horizon"):
         design.evaluate(rods.problem(comm, gust=GUST, on=design.mesh)[0])
+
+
+def test_coarse_implicit_steps_are_warned_of_with_the_cure(comm):
+    steady, time = rods.problem(comm)
+    run = sc.Horizon(steady, time=time, end=END, steps=6, initial=1, theta=1)
+    with pytest.warns(sc.ConvergenceWarning, match="Try more steps.* a smaller theta"):
+        design = sc.place(run, **parts(), period=PERIOD)
+    cost = Rod().run(design, design.controller().step, lag=LAG)[0]
+    assert cost > 1.5 * sc.place(run, actuators=parts()["actuators"]).objective

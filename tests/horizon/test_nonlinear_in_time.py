@@ -1,12 +1,13 @@
 """Nonlinear PDEs over a horizon, against an independent rod."""
 
+import re
 from itertools import combinations
 
 import cases
 import numpy as np
 import pytest
 import ufl
-from dolfinx import fem
+from dolfinx import fem, mesh
 from horizon import rods
 from horizon.rods import CELLS, END, NODES, STEPS, Rod
 
@@ -129,3 +130,31 @@ def test_simulate_runs_a_steady_controller_on_the_true_pde(comm):
 
     Rod(**RADIATING).run(design, replay, periods=20)
     assert run.readings == pytest.approx(np.array(seen), abs=0.01)
+
+
+@pytest.mark.parametrize(
+    ("units", "numbers"),
+    [
+        (rods.Units(1e-6, 1e6, 1e-6), {"ageing": 0.3}),
+        (rods.Units(1e9, 1e-9, 1e3), {"alpha": 1e-7, "k": 10.0}),
+    ],
+    ids=["F follows the time", "stiff, and nearly free"],
+)
+def test_a_schedule_is_the_optimum_in_any_units(comm, units, numbers):
+    heaters = sc.Actuators(2, radius=0, at=[0.2, 0.8], limits=(0, 1.2 * units.watt))
+    result = sc.place(rods.horizon(comm, units=units, **RADIATING | numbers), actuators=heaters)
+    rod, acts = Rod(**RADIATING | numbers), np.eye(CELLS + 1)[[2, 8]]
+    best = rod.best_dials(acts, np.ones(2), (0, 1.2))[0]
+    assert result.objective == pytest.approx(best * units.kelvin**2, rel=1e-4, abs=0)
+    misfits = rod.misfits(result.schedule / units.watt @ acts).reshape(STEPS + 1, -1)[:-1]
+    errors = units.kelvin * np.sqrt(STEPS * np.sum(misfits**2, axis=1))
+    printed = re.search(r"rms error +(\S+) over the run, and (\S+) in", str(result)).groups()
+    expected = [np.sqrt(np.mean(errors**2)), errors.max()]
+    assert [*map(float, printed)] == pytest.approx(expected, rel=1e-3, abs=0)
+
+
+def test_a_rate_without_a_trial_function_is_told_how_to_get_one(comm):
+    V = fem.functionspace(mesh.create_unit_interval(comm, 4), ("Lagrange", 1))
+    y, v = fem.Function(V), ufl.TestFunction(V)
+    with pytest.raises(sc.InputError, match=r"rate must .* ufl.TrialFunction"):
+        sc.NonlinearControlProblem(y**3 * v * ufl.dx, y, rate=y * v * ufl.dx, alpha=1)

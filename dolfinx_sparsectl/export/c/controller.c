@@ -5,7 +5,7 @@
  */
 #include "preamble.c"
 
-#include "course.c"
+#include "reference.c"
 
 /* ---- The limits ------------------------------------------------------------------------------ */
 
@@ -62,7 +62,7 @@ static int move_within(const double *metric, const double *lower, const double *
 static void find_range(const law_state *state, range *allowed)
 {
     for (int i = 0; i < LAW_DIALS; i++) {
-        const double held = clamp(dial_on_course(state, i), LOWER[i], UPPER[i]);
+        const double held = clamp(reference_dial(state, i), LOWER[i], UPPER[i]);
         allowed->lower[i] = IS_HELD[i] ? held : LOWER[i];
         allowed->upper[i] = IS_HELD[i] ? held : UPPER[i];
 #if HAS_RATE_LIMIT
@@ -130,7 +130,7 @@ static int follow_inputs(law_state *state, const double *inputs)
 #endif
 /* ---- The law ---------------------------------------------------------------------------------
  *
- * With r the readings less those on course, the controller adds C z + D r to the dials on course,
+ * With r the readings less those of the reference, the controller adds C z + D r to its dials,
  * and sets the dials within the limits that are nearest to this wish. Then z becomes
  * A z + B r + WINDUP (dials - wish), so it knows what was really set.
  */
@@ -145,7 +145,7 @@ typedef struct {
 #if HAS_BRAKING || HAS_SUMS
     double speed[LAW_DIALS];  /* How far the wish will move in a period, if the dials stay. */
 #endif
-    double carried[LAW_DIALS]; /* The dials that are as far off course as the last ones were. */
+    double carried[LAW_DIALS]; /* The dials that are as far from the reference as the last ones were. */
     range allowed;
     double own[LAW_DIALS];    /* The allowed dials that are nearest to the wish, after braking. */
     double dials[LAW_DIALS];  /* Those with what is left of the jump at a takeover. */
@@ -166,7 +166,7 @@ static void find_signal(law_state *state, const double *readings, double *signal
         if (is_unknown(readings, i)) {
             signal[i] = expected + state->bias[i];
         } else {
-            signal[i] = readings[i] - reading_on_course(state, i);
+            signal[i] = readings[i] - reference_reading(state, i);
             const double news = signal[i] - expected - state->bias[i];
             state->bias[i] += (1.0 - FADING) * clamp(news, -PLAUSIBLE[i], PLAUSIBLE[i]);
         }
@@ -183,7 +183,7 @@ static void respond(law_state *state, const double *readings, stages *now)
     }
     add_product(LAW_STATES, LAW_READINGS, B, signal, now->drift);
     for (int i = 0; i < LAW_DIALS; i++) {
-        now->wish[i] = dial_on_course(state, i);
+        now->wish[i] = reference_dial(state, i);
         now->carried[i] = carried_dial(state, i);
     }
     add_product(LAW_DIALS, LAW_STATES, C, state->z, now->wish);
@@ -395,7 +395,7 @@ static int settle(law_state *state, const double *readings, const double *applie
 #endif
     for (int i = 0; i < LAW_READINGS; i++) {
         const double expected = dot(LAW_DIALS, &READINGS_PER_DIAL[i * LAW_DIALS], away);
-        const double seen = readings[i] - reading_on_course(state, i);
+        const double seen = readings[i] - reference_reading(state, i);
         away[LAW_DIALS + i] = is_unknown(readings, i) ? expected : seen;
     }
     for (int i = 0; i < LAW_STATES; i++) {

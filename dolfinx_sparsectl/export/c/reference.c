@@ -5,7 +5,7 @@
  * first, so that no round-off remains on the schedule itself. */
 
 #endif
-static double dial_on_course(const law_state *state, int i)
+static double reference_dial(const law_state *state, int i)
 {
 #if HAS_SCHEDULE
     if (state->row < LAW_SCHEDULED) {
@@ -16,7 +16,7 @@ static double dial_on_course(const law_state *state, int i)
     return state->planned_dials[i];
 }
 
-static double reading_on_course(const law_state *state, int i)
+static double reference_reading(const law_state *state, int i)
 {
 #if HAS_SCHEDULE
     if (state->row < LAW_SCHEDULED) {
@@ -27,7 +27,7 @@ static double reading_on_course(const law_state *state, int i)
     return state->planned_readings[i];
 }
 
-/* The dial that deviates from the course as the last one did. */
+/* The dial that deviates from the reference as the last one did. */
 static double carried_dial(const law_state *state, int i)
 {
     const double last = state->history[LAW_DELAY][i];

@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ..laws.testbed import Start, Testbed
-from ..newton.load_cases import LoadCase, Stage
-from ..newton.nonlinear_pde import NonlinearPDE
-from ..problem.statement import Statement
-from ..response.pencil import Pencil
-from ..runtime.parallel import Array
-from ..sweeps.recipe import Recipe
-from .dynamics import Dynamics
+from ...laws.testbed import Start, Testbed
+from ...newton.load_cases import LoadCase, Stage
+from ...newton.nonlinear_pde import NonlinearPDE
+from ...problem.statement import Statement
+from ...response.pencil import Pencil
+from ...runtime.parallel import Array
+from ...sweeps.recipe import Recipe
+from ..dynamics import Dynamics
 from .stage_pdes import StagePDE
 from .stepping import Stepper
 
@@ -70,7 +70,7 @@ class RecipeStages(StagePDE):
         return first
 
     @contextmanager
-    def told(self, change: Array) -> Iterator[None]:
+    def at_inputs(self, change: Array) -> Iterator[None]:
         """Work with the known inputs so far from those that the problem was stated with."""
         with ExitStack() as stack:
             stack.enter_context(self.recipe.running())

@@ -4,10 +4,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from ..reduction.range_finder import NoiseMap
-from ..response.pencil import Pencil
-from ..runtime.parallel import Array
-from ..spaces.state_values import read_state
+from ...reduction.range_finder import NoiseMap
+from ...response.pencil import Pencil
+from ...runtime.parallel import Array
+from ...spaces.state_values import read_state
 
 
 class StagePDE:
@@ -47,7 +47,7 @@ class StagePDE:
         return read_state(pencil.discrete.space, state, "initial") - self.origin
 
     @contextmanager
-    def told(self, change: Array) -> Iterator[None]:
+    def at_inputs(self, change: Array) -> Iterator[None]:
         """Work with the known inputs so far from those that the problem was stated with."""
         discrete = self.pencil.discrete
         if discrete.inputs is not None:

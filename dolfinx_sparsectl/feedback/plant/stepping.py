@@ -6,11 +6,11 @@ damps stiff modes at once, keeps constraints such as a divergence, and needs one
 
 import numpy as np
 
-from ..hardware.installation import Installation
-from ..laws.testbed import Start
-from ..linalg.tall import combine, inner
-from ..runtime.parallel import Array, sum_arrays
-from .dynamics import Dynamics
+from ...hardware.installation import Installation
+from ...laws.testbed import Start
+from ...linalg.tall import combine, inner
+from ...runtime.parallel import Array, sum_arrays
+from ..dynamics import Dynamics
 from .stage_pdes import StagePDE
 from .substeps import LoadProcess, count_steps, poles_of
 
@@ -53,7 +53,7 @@ class Stepper:
         self._steps = count_steps(dynamics, self._reads, installed.derivatives, fewest)
         self._stages = pencil.period / self._steps * np.array([_GAMMA, 1 - _GAMMA])
         self._shift = 1 / self._stages[0]
-        keys = pde.noise.keys_by_source()
+        keys = pde.noise.by_source(pde.noise.keys)
         self._variables = sum(map(len, keys))
         pairs = zip(keys, poles_of(pencil), strict=True)
         self._processes = (
@@ -87,7 +87,7 @@ class Stepper:
         steps = self._steps
         parts = [min(_AT_ONCE, steps - start) for start in range(0, steps, _AT_ONCE)]
         # The caller ends a run that diverges.
-        with self.pde.told(change), np.errstate(over="ignore", invalid="ignore"):
+        with self.pde.at_inputs(change), np.errstate(over="ignore", invalid="ignore"):
             return sum(count * self._take(count, dials) for count in parts) / steps
 
     def _take(self, steps: int, dials: Array) -> float:

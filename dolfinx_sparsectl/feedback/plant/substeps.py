@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ..linalg.noise import Keys, white_noise
-from ..linalg.scalars import Scalars
-from ..linalg.tall import inner, row_dots
-from ..reduction.range_finder import NoiseMap
-from ..response.pencil import Pencil
-from ..runtime.parallel import Array, total
-from ..runtime.progress import warn
-from .dynamics import Dynamics
+from ...linalg.noise import Keys, white_noise
+from ...linalg.scalars import Scalars
+from ...linalg.tall import inner, row_dots
+from ...reduction.range_finder import NoiseMap
+from ...response.pencil import Pencil
+from ...runtime.parallel import Array, total
+from ...runtime.progress import warn
+from ..dynamics import Dynamics
 
 # The steps in a period, for a PDE of first and of second order. With the latter, a mode at half
 # the Nyquist frequency keeps its frequency to 0.1%.

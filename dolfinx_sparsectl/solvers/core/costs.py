@@ -10,7 +10,7 @@ import numpy as np
 from ...linalg.noise import Keys
 from ...linalg.petsc_state import Options
 from ...linalg.tall import row_dots
-from ...runtime.parallel import Array, Indices, Mask, sum_arrays
+from ...runtime.parallel import Array, Indices, Mask, sum_arrays, total
 
 
 def _no_product(block: Array) -> Array:
@@ -38,6 +38,24 @@ class Tracking:
     factor: Array
     evaluate: Callable[[Array], tuple[float, Array]]
     product: Callable[[Array], Array] = _no_product
+
+    @classmethod
+    def quadratic(
+        cls,
+        comm: MPI.Comm,
+        uncontrolled: float,
+        loads: Array,
+        factor: Array,
+        product: Callable[[Array], Array],
+    ) -> "Tracking":
+        """The response that is evaluated by its `product` alone."""
+
+        def evaluate(control: Array) -> tuple[float, Array]:
+            adjoint = np.subtract(loads, product(control), order="C")
+            gain = total(comm, row_dots(loads, control) + row_dots(adjoint, control)) / 2
+            return uncontrolled - gain, adjoint
+
+        return cls(uncontrolled, loads, factor, evaluate, product)
 
 
 @dataclass(frozen=True)

@@ -5,6 +5,8 @@ that is merely halved ends before or behind that slab, so that the next knows no
 steps zigzag. This search ends where most of the slope is spent, which is within the slab.
 """
 
+from collections.abc import Callable
+
 import numpy as np
 
 from ...runtime.parallel import Array, Mask
@@ -13,6 +15,13 @@ from ...runtime.parallel import Array, Mask
 MOST_TRIALS = 80
 # A length will do if at most this share of the first slope is left.
 _LEFT = 0.3
+# Armijo's usual share of the fall that the slope promises.
+_ARMIJO = 1e-4
+
+
+def is_accepted(rise: float, slope: float, round_off: float, is_closer: bool) -> bool:
+    """Whether a step falls enough, or else stays within round-off and is closer by its residual."""
+    return rise < min(_ARMIJO * slope, -round_off) or (rise <= round_off and is_closer)
 
 
 class Bracket:
@@ -49,3 +58,24 @@ class Bracket:
         self._sides = sides
         self.lengths = np.where(done, self.safe, self.safe + share * (self._high - self.safe))
         return done
+
+
+def along_line[Point](
+    first: Point, at: Callable[[float], Point], slope_of: Callable[[Point], float], slope: float
+) -> Point | None:
+    """The farthest point found up to which the function falls, if any.
+
+    Args:
+        first: The point at the length one.
+        at: Gives the point at any length.
+        slope_of: Gives the slope along the line at a point.
+        slope: That at the length zero.
+    """
+    bracket, trial, best = Bracket(np.array([slope])), first, None
+    for _ in range(MOST_TRIALS):
+        if (reached := slope_of(trial)) <= 0:
+            best = trial
+        if bracket.narrow(np.array([reached])).all():
+            break
+        trial = at(bracket.lengths[0])
+    return best

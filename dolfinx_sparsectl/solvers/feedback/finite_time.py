@@ -46,7 +46,7 @@ class _Span:
 
 
 @dataclass(frozen=True)
-class Spread:
+class RunMoments:
     """The second moments of a linear loop over a run.
 
     Attributes:
@@ -60,7 +60,7 @@ class Spread:
     tracking: Array
 
     @classmethod
-    def of(cls, loop: LinearLoop, start: Array, periods: int) -> "Spread":
+    def of(cls, loop: LinearLoop, start: Array, periods: int) -> "RunMoments":
         """By doubling, from the covariance of the plant's state at the start."""
         plant, size = loop.plant, len(loop.transition)
         start = padded(start, size, size)

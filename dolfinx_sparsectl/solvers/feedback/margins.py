@@ -5,12 +5,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from .compensator import Compensator
-from .linear_loop import loop_transition
-from .ndarrays import Array, Indices, block_diagonal, padded
-from .riccati import balancing, is_stable, stein
-from .sampled_plant import DialPlant, SampledPlant
-from .sensitivity import Sensitivity
+from ...online.compensator import Compensator
+from ...online.linear_loop import loop_transition
+from ...online.ndarrays import Array, Indices, block_diagonal, padded
+from ...online.riccati import balancing, is_stable, stein
+from ...online.sampled_plant import DialPlant, SampledPlant
+from ...online.sensitivity import Sensitivity
 
 # States whose Hankel singular value is below this share of the first are left out.
 _FLOOR = 1e-6

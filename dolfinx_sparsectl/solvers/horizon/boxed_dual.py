@@ -13,7 +13,7 @@ import numpy as np
 from ...linalg.tall import combine, row_dots
 from ...runtime.parallel import Array, Indices, sum_each
 from ..core.costs import ControlCost
-from ..core.line_search import MOST_TRIALS, Bracket
+from ..core.line_search import along_line, is_accepted
 from ..core.solution import Iteration
 from ..price.proximal import BoxedCost, Slope, stack, unstack
 from .certified import Run
@@ -215,17 +215,15 @@ class RunDual:
             return None, cg_steps
         # The dual is the gap less the objective, which are as inexact as the models' constants.
         round_off = 1e-14 * sum(abs(model.constant) for model in self.problem.models)
-        trial, best = RunDual(self.problem, _along(self.states, 1.0, direction)), None
+
+        def at(length: float) -> RunDual:
+            return RunDual(self.problem, _along(self.states, length, direction))
+
+        trial = at(1.0)
         rise = trial.gap - trial.objective - self.gap + self.objective
-        if rise < min(1e-4 * slope, -round_off) or (rise <= round_off and trial.gap < self.gap):
+        if is_accepted(rise, slope, round_off, trial.gap < self.gap):
             return trial, cg_steps
-        bracket = Bracket(np.array([slope]))
-        for _ in range(MOST_TRIALS):
-            if (reached := self._dot(trial.residuals, direction)) <= 0:
-                best = trial
-            if bracket.narrow(np.array([reached])).all():
-                break
-            trial = RunDual(self.problem, _along(self.states, bracket.lengths[0], direction))
+        best = along_line(trial, at, lambda point: self._dot(point.residuals, direction), slope)
         return best, cg_steps
 
     def descend(self, goal: float, most_steps: int) -> tuple["RunDual", list[Iteration]]:

@@ -9,7 +9,7 @@ from ...linalg.noise import Keys
 from ...linalg.petsc_state import Options
 from ...runtime.parallel import Array, sum_arrays
 from ..core.costs import ControlCost
-from ..core.line_search import MOST_TRIALS, Bracket
+from ..core.line_search import along_line, is_accepted
 from ..core.solution import Iteration
 from ..core.woodbury import Quadratic
 from .dual_hessian import DualHessian
@@ -82,20 +82,17 @@ class Dual:
         if not self.gap:
             return None, 0
         direction, cg_steps = self.hessian().solve(-self.gradient, options)
-        # φ is a difference of terms as large as the constants. 1e-4 is Armijo's usual share.
+        # φ is a difference of terms as large as the constants.
         round_off = 1e-14 * sum(abs(model.constant) for model in self.problem.models)
         slope = float(self.gradient @ direction)
-        trial, best = Dual(self.problem, self.c + direction), None
-        rise = trial.value - self.value
-        if rise < min(1e-4 * slope, -round_off) or (rise <= round_off and trial.gap < self.gap):
+
+        def at(length: float) -> Dual:
+            return Dual(self.problem, self.c + length * direction)
+
+        trial = at(1.0)
+        if is_accepted(trial.value - self.value, slope, round_off, trial.gap < self.gap):
             return trial, cg_steps
-        bracket = Bracket(np.array([slope]))
-        for _ in range(MOST_TRIALS):
-            if (reached := trial.gradient @ direction) <= 0:
-                best = trial
-            if bracket.narrow(np.array([reached])).all():
-                break
-            trial = Dual(self.problem, self.c + bracket.lengths[0] * direction)
+        best = along_line(trial, at, lambda point: float(point.gradient @ direction), slope)
         is_better = best is not None and (
             best.value < self.value - round_off or best.gap < self.gap
         )

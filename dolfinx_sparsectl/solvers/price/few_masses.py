@@ -8,6 +8,7 @@ from scipy.optimize import nnls
 
 from ...linalg.tall import row_dots
 from ...runtime.parallel import Array
+from ..core.line_search import is_accepted
 from ..core.solution import Iteration
 from ..core.woodbury import inverse_root
 
@@ -106,14 +107,13 @@ class MassPoint:
         hessian = secant[:, None] * self.hessian()[np.ix_(free, free)] * secant
         direction = np.zeros(len(self.rho))
         direction[free] = _newton_goal(hessian, gradient[free], self.rho[free]) - self.rho[free]
-        # f is a difference of terms as large as the constant. 1e-4 is Armijo's usual share.
+        # f is a difference of terms as large as the constant.
         round_off = 1e-14 * abs(problem.constant)
         for halvings in range(_MOST_HALVINGS):
             step = direction / 2**halvings
             trial = MassPoint(problem, self.rho + step)
             rise = trial.value - self.value
-            armijo = rise < min(1e-4 * (gradient @ step), -round_off)
-            if armijo or (rise <= round_off and trial.residual < self.residual):
+            if is_accepted(rise, gradient @ step, round_off, trial.residual < self.residual):
                 return trial
         return None
 

@@ -41,6 +41,16 @@ class Maximiser:
     slope: Callable[[], Slope]
 
 
+def excludes_zero(lower: Array, upper: Array) -> Mask:
+    """The rows in which some bounds exclude zero."""
+    return ((lower > 0) | (upper < 0)).any(axis=1)
+
+
+def ends_within(layout: Mask, lower: Array, upper: Array) -> tuple[Array, Array]:
+    """Some bounds, with zeros in the rows outside a layout."""
+    return np.where(layout[:, None], lower, 0), np.where(layout[:, None], upper, 0)
+
+
 @dataclass(frozen=True)
 class BoxedCost:
     """The cost `g(v) = α/2 |v|² + β |v|` for `lower ≤ v ≤ upper`, with a row for each node.
@@ -60,7 +70,7 @@ class BoxedCost:
 
     def within(self, layout: Mask) -> "BoxedCost":
         """The cost of controls that are zero outside a layout."""
-        lower, upper = (np.where(layout[:, None], end, 0) for end in (self.lower, self.upper))
+        lower, upper = ends_within(layout, self.lower, self.upper)
         return replace(self, lower=lower, upper=upper)
 
     def clip(self, control: Array | float) -> Array:
@@ -71,7 +81,7 @@ class BoxedCost:
     @cached_property
     def forced(self) -> Mask:
         """The nodes whose bounds exclude zero."""
-        return ((self.lower > 0) | (self.upper < 0)).any(axis=1)
+        return excludes_zero(self.lower, self.upper)
 
     @cached_property
     def _is_cone(self) -> bool:

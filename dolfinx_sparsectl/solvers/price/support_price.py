@@ -10,6 +10,7 @@ from ...linalg.balance import Balance
 from ...linalg.petsc_state import Options
 from ...runtime.parallel import Array, Indices, Mask, sum_arrays, total
 from ..core.costs import ControlCost, SparseProblem
+from ..core.line_search import is_accepted
 from ..core.solution import Certificate, Iteration
 from ..core.surrogate import Surrogate, certify
 from ..core.woodbury import NewtonSystem, Quadratic, on_sample, solve_each, step_cost
@@ -99,14 +100,12 @@ class Point:
         direction[free], cg_steps = bounded_step(
             self.hessian(free, secant=True), gradient[free], -self.rho[free], options
         )
-        # 1e-4 is Armijo's usual share.
         round_off = 1e-14 * self._magnitude
         for halvings in range(_MOST_HALVINGS):
             rho = np.maximum(self.rho + direction / 2**halvings, 0)
             trial = type(self)(self.cost, self.models, self.beta, rho)
             slope = total(self.cost.comm, gradient * (rho - self.rho))
-            rise = trial.value - self.value
-            if rise < min(1e-4 * slope, -round_off) or (rise <= round_off and trial.gap < self.gap):
+            if is_accepted(trial.value - self.value, slope, round_off, trial.gap < self.gap):
                 return trial, cg_steps
         return None, cg_steps
 
