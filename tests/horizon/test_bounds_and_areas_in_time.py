@@ -136,3 +136,33 @@ def test_a_budget_curve(comm):
         assert 0.9 * budget < result.coverage <= budget * (1 + 1e-9)
         assert 0.85 * result.objective < result.lower_bound <= result.objective
     assert curve[2].lower_bound == pytest.approx(curve[2].objective, rel=1e-3)
+
+
+def test_the_bound_holds_for_controls_that_know_the_omitted_modes(comm):
+    changes = {"n": 2, "steps": 3, "control_element": ("DG", 0), "alpha": 1e-2}
+    model = sc.reduce(with_snapshots(comm, **changes), modes=1)
+    result = sc.place(model, coverage=0.125, bounds=BOUNDS)
+
+    def best(alone):
+        dense, runs = dense_snapshots(alone, **changes)
+        solve = partial(dense_horizon.solve, dense, 0, bounds=BOUNDS, runs=runs, tol=1e-10)
+        return min(solve(support=layout).objective for layout in np.eye(8, dtype=bool))
+
+    least = cases.on_first_rank(comm, best)
+    assert result.mode_error > 0
+    assert 0 < result.lower_bound <= least <= result.objective * (1 + 1e-9)
+
+
+def growing(comm, growth):
+    arguments = heat(comm, held=False, steps=8)
+    return arguments | {
+        "a": arguments["a"]
+        - cases.constant(cases.space_of(arguments).mesh, growth) * arguments["rate"]
+    }
+
+
+@pytest.mark.parametrize("growth", [1.0, 8.0])
+def test_a_pde_that_grows(comm, growth):
+    """Without control, the mean grows by up to a factor of 900."""
+    case = partial(growing, growth=growth)
+    assert_agrees(sc.solve(horizon(case(comm)), beta=5e-3), reference(comm, case, 5e-3))

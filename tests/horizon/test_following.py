@@ -206,3 +206,13 @@ def test_coarse_implicit_steps_are_warned_of_with_the_cure(comm):
         design = sc.place(run, **parts(), period=PERIOD)
     cost = Rod().run(design, design.controller().step, lag=LAG)[0]
     assert cost > 1.5 * sc.place(run, actuators=parts()["actuators"]).objective
+
+
+@pytest.mark.filterwarnings("ignore:Sensor")
+def test_a_heater_fails_on_a_schedule_with_integral_action(comm):
+    exact = {"sensors": sc.Sensors(1, noise=1e-6, at=[0.5])}
+    design = sc.place(rods.horizon(comm), **parts() | exact, period=PERIOD, integral=2.0)
+    controller = design.controller()
+    cost, dials = Rod().run(design, lambda r: controller.step(r, failed_devices=[0]), lag=LAG)
+    assert not dials[:, 0].any()
+    assert design.evaluate(failed_devices=[0]).objective == pytest.approx(cost, rel=0.01)

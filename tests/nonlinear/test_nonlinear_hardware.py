@@ -101,3 +101,25 @@ def test_a_controller_is_that_of_the_linearisation_at_its_own_mean_dials():
     y = DENSE.solve(dense_values(result.mean)[None] @ DENSE.mass, DENSE.stiffness())[0][0]
     np.testing.assert_allclose(dense_values(result.state(applied=means)), y, rtol=1e-8)
     np.testing.assert_allclose(dense_values(again.state(applied=means)), y, rtol=1e-4)
+
+
+def test_the_noise_of_static_sensors_counts_on_the_true_pde():
+    actuators, noise = sc.Actuators(2, radius=0.05, fixed=[PLACES[0], PLACES[4]]), 0.1
+    result = sc.place(
+        model(), actuators=actuators, sensors=sc.Sensors(1, noise=noise, fixed=POINTS[:1])
+    )
+    shapes = shapes_at([own.centre for own in result.devices])
+
+    def looped(error):
+        dials = np.array([result.dials(gust) for gust in GUSTS])
+        for _ in range(12):
+            loads = (dials @ shapes + LOADS) @ DENSE.mass
+            costs, _, y = DENSE.tracking(loads, DENSE.stiffness(), TARGET)
+            pairs = zip(y[:, READ[:1]] + error, dials, strict=True)
+            dials = np.array([result.dials(readings=r, applied=a) for r, a in pairs])
+        return costs.mean() + DENSE.price(dials @ shapes, ALPHA / 10, 0)
+
+    # Gauss and Hermite's rule of three points.
+    low, quiet, high = (looped(point * noise) for point in (-(3**0.5), 0, 3**0.5))
+    expected = (low + 4 * quiet + high) / 6
+    assert abs(result.objective - expected) <= 4 * result.standard_error < (expected - quiet) / 2
