@@ -16,6 +16,7 @@ from ..online.signals import Failures
 from ..reduction.course_model import CourseModel
 from ..reduction.range_finder import NoiseMap
 from ..reduction.setup import Setup
+from ..runtime import checks
 from ..runtime.errors import SolverError
 from ..runtime.parallel import Array
 from ..runtime.progress import log, stage, warn
@@ -118,7 +119,9 @@ def judged_record(
         laws.append(replace(law, mean=mean, variance=np.maximum(variance, 0), timeline=timeline))
     lost = setup.omitted_variance / 2 * any(law.modes for law in laws)
     mode_error = lost / objective if objective > 0 else 0.0
-    summary = replace(record.summary, mode_error=mode_error, **entries)
+    if (bound := record.summary.lower_bound) is not None:
+        bound = checks.at_most("The lower bound", bound, objective, 1e-7 * objective)
+    summary = replace(record.summary, mode_error=mode_error, lower_bound=bound, **entries)
     log(setup.nodes.comm, f"{summary.method}: objective {objective:.9e}")
     return replace(record, summary=summary, laws=laws)
 

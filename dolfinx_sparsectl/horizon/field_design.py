@@ -12,7 +12,6 @@ from ..field.priced_run import DEFAULT_METHOD, Method
 from ..reduction.reduce import Solvable, setup_of
 from ..reduction.setup import Setup
 from ..results.result import Result, no_worse
-from ..runtime import checks
 from ..runtime.errors import InputError
 from ..runtime.parallel import Mask, largest, total
 from ..runtime.progress import log, stage
@@ -142,9 +141,7 @@ class CourseAreas:
         self.layouts[coverage] = solution.support
         bound = None
         if not solver.samples:
-            objective = solution.certificate.objective
             bound = certificate.objective - certificate.absolute_gap
-            bound = checks.at_most("The lower bound", bound, objective, 1e-7 * objective)
             bound = _for_all_loads(bound, setup.omitted_variance / 2, solver.ends is None)
         solution = replace(
             solution,

@@ -131,7 +131,8 @@ class ControlLaw(Described):
         return self._record.summary
 
     def __repr__(self) -> str:
-        choice = f"beta {self.beta:.4g}" if self.lower_bound is None else self._summary.parts()
+        is_priced = self.lower_bound is None and self._summary.parts_list is None
+        choice = f"beta {self.beta:.4g}" if is_priced else self._summary.parts()
         numbers = f"objective {self.objective:.6e}, coverage {self.coverage:.1%}"
         return f"<{type(self).__name__}: {choice}, {numbers}>"
 

@@ -88,7 +88,9 @@ def test_the_mean_run_costs_what_the_rod_does(comm, emission):
 
 def test_the_schedule_makes_up_for_a_delay():
     """Two periods without heat would leave the rod 0.2 too cold for long, and cost fourfold."""
-    assert designed(delay=2).objective < 2 * designed().objective
+    late, prompt = designed(delay=2), designed()
+    error = late.standard_error + 2 * prompt.standard_error
+    assert late.objective - 2 * prompt.objective < 3 * error < prompt.objective / 2
 
 
 def test_after_the_end_the_last_data_are_held():

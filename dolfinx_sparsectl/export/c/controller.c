@@ -145,7 +145,7 @@ typedef struct {
 #if HAS_BRAKING || HAS_SUMS
     double speed[LAW_DIALS];  /* How far the wish will move in a period, if the dials stay. */
 #endif
-    double carried[LAW_DIALS]; /* The dials that are as far from the reference as the last ones were. */
+    double carried[LAW_DIALS]; /* The dials that deviate as the last ones did. */
     range allowed;
     double own[LAW_DIALS];    /* The allowed dials that are nearest to the wish, after braking. */
     double dials[LAW_DIALS];  /* Those with what is left of the jump at a takeover. */
