@@ -8,6 +8,7 @@ import re
 from importlib.util import find_spec
 from pathlib import Path
 
+import cases
 import numpy as np
 import pytest
 
@@ -29,6 +30,8 @@ def blocks(page):
 @pytest.mark.filterwarnings("error::dolfinx_sparsectl.ConvergenceWarning")
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
 def test_code_runs_and_converges(comm, folder, monkeypatch, caplog, page):
+    if cases.COMPLEX and page.name == "README.md":
+        pytest.skip("its forms are written for a real build")
     if comm.rank == 0:
         (folder / "meshes").symlink_to(ROOT / "meshes")
     comm.barrier()

@@ -125,7 +125,7 @@ class Horizon:
         nothing = np.zeros((len(self.mass), 0))
         loads, values, means, covariances = [nothing], [nothing], [[]], [np.zeros((0, 0))]
         for source in uncertainty:
-            matrix, mean, covariance = source.moments(self.space)
+            matrix, mean, covariance = map(np.real, source.moments(self.space))
             is_values = isinstance(source, independent.Values)
             loads.append(matrix * (not is_values))
             values.append(matrix * is_values)

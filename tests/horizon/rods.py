@@ -39,7 +39,7 @@ def problem(comm, emission=None, swelling=0.0, gust=0.0, k=0.1, on=None, units=P
     """The problem and what sets its time. It is linear unless it has an `emission`."""
     rod = on or mesh.create_unit_interval(comm, CELLS)
     V = fem.functionspace(rod, ("Lagrange", 1))
-    y, v, x = ufl.TrialFunction(V), ufl.TestFunction(V), ufl.SpatialCoordinate(rod)[0]
+    y, v, x = ufl.TrialFunction(V), ufl.conj(ufl.TestFunction(V)), ufl.SpatialCoordinate(rod)[0]
     second, kelvin, watt = (constant(rod, unit) for unit in astuple(units))
     setpoint, size = constant(rod, units.kelvin * recipe(END)), constant(rod, units.watt * gust)
     shapes = [size * x * v * ufl.dx, size * v * ufl.dx]

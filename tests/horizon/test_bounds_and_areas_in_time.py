@@ -13,7 +13,6 @@ from horizon.moving_cases import assert_agrees, heat, horizon, reference, shaken
 
 import dolfinx_sparsectl as sc
 
-pytestmark = cases.needs_real
 SNAPSHOTS = [lambda x, k=k: (1 + k) * np.sin(k + 3 * x[0] - k * x[1]) / 2 for k in range(3)]
 BOUNDS = (-1.0, 0.5)
 

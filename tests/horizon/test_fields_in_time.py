@@ -15,8 +15,6 @@ from horizon.moving_cases import assert_agrees, heat, horizon, reference, shaken
 import dolfinx_sparsectl as sc
 from dolfinx_sparsectl.reduction import course_model
 
-pytestmark = cases.needs_real
-
 
 def test_the_circling_spot(comm):
     """The values are those of FISTA on all nodes and steps."""

@@ -5,7 +5,6 @@ from types import SimpleNamespace
 
 from mpi4py import MPI
 
-import cases
 import numpy as np
 import pytest
 from export.in_c import Compiled
@@ -14,7 +13,6 @@ from horizon.rods import END, Rod
 
 import dolfinx_sparsectl as sc
 
-pytestmark = cases.needs_real
 PERIOD, LAG, NOISE, GUST = 0.2, 0.3, 0.02, 0.2
 
 

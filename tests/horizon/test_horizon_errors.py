@@ -10,8 +10,6 @@ from horizon.moving_cases import heat, horizon, split, stokes
 
 import dolfinx_sparsectl as sc
 
-pytestmark = cases.needs_real
-
 
 def values_of(arguments):
     """Copies of the data that follow the time."""

@@ -3,7 +3,6 @@
 import re
 from itertools import combinations
 
-import cases
 import numpy as np
 import pytest
 import ufl
@@ -13,7 +12,6 @@ from horizon.rods import CELLS, END, NODES, STEPS, Rod
 
 import dolfinx_sparsectl as sc
 
-pytestmark = cases.needs_real
 RADIATING = {"emission": 0.03, "swelling": 0.2}
 
 
