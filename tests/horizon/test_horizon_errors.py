@@ -21,7 +21,7 @@ def values_of(arguments):
 def test_an_operator_that_follows_the_time(comm, name):
     arguments = heat(comm, inertia=0.1)
     factor = next(own for own in arguments[name].constants() if not own.ufl_shape)
-    before = float(factor.value)
+    before = factor.value.item()
     with pytest.raises(sc.InputError, match=f"^{name} changes with the time"):
         sc.solve(horizon(arguments | {"time": factor}), beta=0.01)
     assert factor.value == before
