@@ -44,8 +44,8 @@ _HAS_MEMORY = (
 
 
 _STABILITY = {
-    "proven": "proven for the PDE, which cannot grow; the loop is judged on ever richer models",
-    "estimated": "estimated, by a search for growing modes and on ever richer models",
+    "proven": "proven for the {}, which cannot grow; the loop is judged on ever richer models",
+    "estimated": "estimated, by a search of the {} for growing modes and on ever richer models",
 }
 
 _MOMENT_AXES = dict.fromkeys(("mean", "variance"), "d")
@@ -74,7 +74,10 @@ class FeedbackSummary(HardwareSummary):
             "constant dials": self.constant_objective,
         }
         comparisons = [(name, f"{cost:.6e}") for name, cost in others.items() if cost is not None]
-        stability = [("stability", _STABILITY[self.stability])] if self.stability else []
+        plant = "linearisation at rest" if self.is_nonlinear else "PDE"
+        stability = (
+            [("stability", _STABILITY[self.stability].format(plant))] if self.stability else []
+        )
         return [*self._costs(comparisons), ("controller", controller), *stability]
 
 

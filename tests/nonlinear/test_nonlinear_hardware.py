@@ -94,6 +94,7 @@ def test_a_controller_is_that_of_the_linearisation_at_its_own_mean_dials():
     }
     result = sc.place(problem, **hardware)
     assert "all figures are its own" in str(result)
+    assert "proven for the linearisation" in str(result)
     assert result.linearisation_error is None
     again = sc.place(result.linearisation(), **hardware)
     assert result.objective == pytest.approx(again.objective, rel=1e-6)
