@@ -113,7 +113,8 @@ class Recipe:
             if changed:
                 raise InputError(
                     f"{changed[0]} changes with the time, but in a Horizon only L, target, the "
-                    "Dirichlet values and the F of a NonlinearControlProblem may."
+                    "Dirichlet values and a nonlinear F may. An F that is affine in y counts as a "
+                    "and L."
                 )
 
     def inputs(self) -> dict[str, float]:

@@ -3,6 +3,7 @@
 import re
 from itertools import combinations
 
+import cases
 import numpy as np
 import pytest
 import ufl
@@ -156,3 +157,13 @@ def test_a_rate_without_a_trial_function_is_told_how_to_get_one(comm):
     y, v = fem.Function(V), ufl.TestFunction(V)
     with pytest.raises(sc.InputError, match=r"rate must .* ufl.TrialFunction"):
         sc.NonlinearControlProblem(y**3 * v * ufl.dx, y, rate=y * v * ufl.dx, alpha=1)
+
+
+def test_an_affine_residual_whose_operator_follows_the_time_is_refused(comm):
+    rod = mesh.create_unit_interval(comm, 4)
+    V, t = fem.functionspace(rod, ("Lagrange", 1)), cases.constant(rod, 0)
+    y, v = fem.Function(V), ufl.conj(ufl.TestFunction(V))
+    rate = ufl.TrialFunction(V) * v * ufl.dx
+    stated = sc.NonlinearControlProblem((1 + t) * y * v * ufl.dx, y, rate=rate, alpha=1)
+    with pytest.raises(sc.InputError, match="affine in y counts as a and L"):
+        sc.solve(sc.Horizon(stated, time=t, end=1, steps=2, initial=1), beta=0)
