@@ -71,3 +71,16 @@ def test_each_power_iteration_is_one_product(comm, iterations):
     operator = eigenpairs.Operator(comm, action, scramble(rows), Options())
     truncated_spectrum(operator, 6, sc.Randomized(oversampling=4, power_iterations=iterations))
     assert sum(widths) == 10 * (iterations + 1)
+
+
+def test_a_ritz_value_that_is_no_eigenvalue_is_refused():
+    """A cyclic shift has its eigenvalues on the unit circle, and its early Ritz values inside."""
+    size = 60
+    keys = scramble(np.arange(size, dtype=np.uint64))
+    shift = eigenpairs.Operator(MPI.COMM_SELF, lambda x: np.roll(x, 1, axis=0), keys, Options())
+    settings = {"eps_nev": 1, "eps_ncv": 4, "eps_tol": 1e3}
+    with eigenpairs.eigensolver(shift, shift.action, settings) as eps:
+        eps.setProblemType(eps.ProblemType.NHEP)
+        eigenpairs.run(eps, np.random.default_rng(0).standard_normal((size, 1)))
+        with pytest.raises(sc.SolverError, match="no eigenvalue"):
+            eigenpairs.complex_pairs(eps, size, 1)
